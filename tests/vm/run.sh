@@ -1,0 +1,102 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Boots the test kernel and runs the script $1 in it, or a shell.
+# Documentation/testing.rst lists the variables that it reads.
+
+# shellcheck source=tools/build/common.sh
+. "$(dirname "$0")/../../tools/build/common.sh"
+
+run=${1:-}
+if [ -n "$run" ]; then
+	[ -f "$run" ] || die "RUN=$run is no file"
+	run=$(realpath "$run")
+fi
+case ${CLOCK:-real} in
+real | icount) ;;
+*) die "CLOCK=$CLOCK: choose real or icount" ;;
+esac
+
+kernel=$("$ROOT/tools/build/kernel.sh")
+tools=$("$ROOT/tools/build/tools.sh")
+work=$(mktemp -d "$CACHE/vm.XXXXXX")
+trap 'rm -rf "$work"' EXIT
+
+qemu=(qemu-system-x86_64 -M q35 -nodefaults -nic none -display none -no-reboot -kernel "$kernel/bzImage")
+
+# /dev/kvm can exist and still run nothing, so boot with it once for each boot of the host.
+kvm_works() {
+	local verdict
+	verdict=$CACHE/kvm-$(cat /proc/sys/kernel/random/boot_id)
+
+	[ -w /dev/kvm ] || return 1
+	if [ ! -e "$verdict" ]; then
+		rm -f "$CACHE"/kvm-*
+		timeout -s KILL 10 "${qemu[@]}" -accel kvm -cpu host -m 256 -serial "file:$work/probe" \
+			-append "console=ttyS0 panic=-1" </dev/null >/dev/null 2>&1 &
+		wait $! 2>/dev/null || true
+		grep -sc "Unable to mount root\|No working init" "$work/probe" >"$verdict" || true
+	fi
+	grep -qs '[1-9]' "$verdict"
+}
+
+make_initramfs() {
+	local root=$work/root
+
+	mkdir -p "$root"/{bin,dev,host,scratch}
+	cp /bin/busybox "$root/bin/"
+	cp "$kernel/tcp_migrate.ko" "$root/"
+	install -m755 "$ROOT/tests/vm/init" "$root/init"
+	{
+		echo "run=${run@Q} directory=${PWD@Q}"
+		for setting in \
+			"PATH=$tools:/usr/sbin:/usr/bin:/sbin:/bin:$SERVERS/usr/sbin:$SERVERS/usr/bin" \
+			"HOME=/tmp" "TERM=${TERM:-dumb}" "CASE=${CASE:-}" "TCP_MIGRATE_KO=$kernel/tcp_migrate.ko" \
+			"TCP_MIGRATE_KERNEL=$kernel" "TCP_MIGRATE_SERVERS=$SERVERS"; do
+			echo "export ${setting@Q}"
+		done
+	} >"$root/job"
+	(cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$work/initramfs"
+}
+
+# With five-level paging, the sanitizer kernel reports a false error under emulation.
+if [ "${CLOCK:-}" = icount ]; then
+	qemu+=(-accel tcg -cpu "max,la57=off" -smp 1 -icount "shift=0,sleep=off")
+elif kvm_works; then
+	qemu+=(-accel kvm -cpu host -smp 2)
+else
+	qemu+=(-accel tcg -cpu "max,la57=off" -smp 2)
+fi
+
+make_initramfs
+qemu+=(
+	-m 3072 -initrd "$work/initramfs"
+	-append "console=ttyS1 loglevel=7 panic=-1 oops=panic panic_on_warn=1"
+	-virtfs "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
+	-chardev "stdio,id=terminal,signal=$([ -n "$run" ] && echo on || echo off)"
+	-serial chardev:terminal -serial "file:$work/log" -serial "file:$work/status"
+)
+
+code=0
+if [ -n "$run" ]; then
+	timeout --foreground -k 5 "${TIMEOUT:-900}" "${qemu[@]}" </dev/null || code=$?
+else
+	"${qemu[@]}" || code=$?
+fi
+
+fail() {
+	echo "--- the end of the kernel's log ---" >&2
+	tail -n 120 "$work/log" >&2
+	die "$1"
+}
+
+case $code in
+0) ;;
+124 | 137) fail "the VM hung: it was still running after ${TIMEOUT:-900} s (set TIMEOUT for longer)" ;;
+*) die "QEMU failed with status $code" ;;
+esac
+! grep -qE '\] (WARNING:|BUG:|Oops|kernel BUG|Kernel panic|rcu: INFO:|INFO: task|unregister_netdevice: waiting)' "$work/log" ||
+	fail "the kernel reported a fault"
+status=$(tr -dc 0-9 <"$work/status")
+[ -n "$status" ] || fail "the VM stopped before the script ended"
+[ "$status" = 0 ] || echo "error: $run failed with status $status" >&2
+exit "$status"

@@ -1,0 +1,40 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Runs every linter. With "format", runs the formatters instead.
+
+# shellcheck source=tools/build/common.sh
+. "$(dirname "$0")/common.sh"
+
+cd "$ROOT"
+export RUFF_NO_CACHE=true
+
+if [ "${1:-}" = format ]; then
+	cargo-fmt --all
+	rustfmt --edition 2021 rust/module/main.rs
+	"$RUFF" format --quiet
+	exit
+fi
+
+say rustfmt
+cargo-fmt --all --check
+rustfmt --edition 2021 --check rust/module/main.rs
+
+say clippy
+cargo-clippy clippy --quiet --locked --workspace --all-targets -- -D warnings
+tools/build/kernel.sh clippy
+
+say checkpatch
+tools/build/series.sh check
+
+say shellcheck
+mapfile -t scripts < <(find tools tests -name '*.sh')
+shellcheck -x .ci/run tests/vm/init "${scripts[@]}"
+
+say ruff
+"$RUFF" check --quiet
+"$RUFF" format --quiet --check
+
+say docutils
+for page in Documentation/*.rst; do
+	rst2html --halt=warning "$page" >/dev/null
+done
