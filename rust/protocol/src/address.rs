@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Addresses and 4-tuples, and how people write them.
+
+use core::fmt;
+use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+/// An IPv6 address, or an IPv4 address in its IPv4-mapped form.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Address(pub [u8; 16]);
+
+/// One end of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Endpoint {
+    /// Its address.
+    pub address: Address,
+    /// Its port.
+    pub port: u16,
+}
+
+/// A 4-tuple, as this host sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Path {
+    /// Our end.
+    pub local: Endpoint,
+    /// The peer's end.
+    pub remote: Endpoint,
+}
+
+impl From<IpAddr> for Address {
+    fn from(ip: IpAddr) -> Self {
+        Self(match ip {
+            IpAddr::V4(v4) => v4.to_ipv6_mapped().octets(),
+            IpAddr::V6(v6) => v6.octets(),
+        })
+    }
+}
+
+impl From<SocketAddr> for Endpoint {
+    fn from(socket: SocketAddr) -> Self {
+        Self {
+            address: socket.ip().into(),
+            port: socket.port(),
+        }
+    }
+}
+
+impl Address {
+    /// Reads one address. White space and one pair of brackets may surround it.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let text = text.trim_ascii();
+        let text = match text {
+            [b'[', inner @ .., b']'] => inner.trim_ascii(),
+            _ => text,
+        };
+        let ip: IpAddr = core::str::from_utf8(text).ok()?.parse().ok()?;
+        Some(ip.into())
+    }
+
+    /// The address in the family that it has on the wire.
+    pub fn ip(self) -> IpAddr {
+        Ipv6Addr::from(self.0).to_canonical()
+    }
+
+    /// Whether a peer on another host could send to it.
+    pub fn is_unicast(self) -> bool {
+        let ip = self.ip();
+        !(ip.is_unspecified() || ip.is_multicast() || ip.is_loopback() || ip == Ipv4Addr::BROADCAST)
+    }
+}
+
+impl Path {
+    /// Reads what [`fmt::Display`] writes.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let (local, remote) = core::str::from_utf8(text).ok()?.split_once("->")?;
+        Some(Self {
+            local: local.parse::<SocketAddr>().ok()?.into(),
+            remote: remote.parse::<SocketAddr>().ok()?.into(),
+        })
+    }
+
+    /// The same path, as the peer sees it when no NAT lies between.
+    pub fn reversed(self) -> Self {
+        Self {
+            local: self.remote,
+            remote: self.local,
+        }
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        SocketAddr::new(self.address.ip(), self.port).fmt(f)
+    }
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}->{}", self.local, self.remote)
+    }
+}

@@ -1,0 +1,590 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One connection's state machine. This file holds its face and hands events to the parts:
+//!
+//! - `exchange` finishes the key exchange. Timer: sending a fragment.
+//! - `keys` holds the key of each direction.
+//! - `mover` runs our own moves and pauses. Timers: retransmission, giving up.
+//! - `responder` answers the peer's. Timers: holding back data, forgetting the candidate.
+//! - `wait` decides between MIGRATE_WAIT and death. Timers: the wait's end, the next probe.
+//! - `watch` notices a download that has gone quiet. Timer: the next look.
+//!
+//! The last timer, here, forgets the previous path.
+
+mod exchange;
+mod keys;
+mod mover;
+mod responder;
+mod wait;
+mod watch;
+
+use crate::event::Then;
+use crate::offer::{read_offer, OFFER_TRIES};
+use crate::wire::{offered_bytes, Message, Segment, ACK, FIN, RST, SYN};
+use crate::{
+    Action, Address, Agreement, Alias, Answer, Context, Counter, Counters, Curve, Duration,
+    Endpoint, Error, Event, Fallback, Incoming, Instant, KeyPair, Outgoing, Output, Path,
+    Rebinding, Restart, Role, Route, Routes, Sequences, SynOption, Verdict,
+};
+use exchange::Exchange;
+use keys::Keys;
+use mover::Mover;
+use responder::Responder;
+use wait::Waiting;
+use watch::Watch;
+
+/// How long segments are still accepted on a path that was left. It outlasts an unconfirmed move.
+const PREVIOUS_LINGER: Duration = Duration::secs(15);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Stage {
+    /// Our SYN is out. `withdrawn` says that the last one had no option.
+    Offered {
+        withdrawn: bool,
+    },
+    /// Both offers are in, but TCP's handshake is not over.
+    Agreed,
+    Open,
+    Closed,
+}
+
+/// What a user sees of a connection. The numbers are part of the user interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// Keys are being exchanged.
+    Negotiating = 1,
+    /// It can move.
+    Ready = 2,
+    /// A move or pause that a user asked for is under way.
+    Moving = 3,
+    /// MIGRATE_WAIT, after a reset or a time-out.
+    Waiting = 4,
+    /// MIGRATE_WAIT, because one end asked for it.
+    Paused = 5,
+}
+
+/// A connection's state and history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status {
+    /// What it is doing.
+    pub state: State,
+    /// How it got its key.
+    pub curve: Curve,
+    /// Completed moves of either end.
+    pub moves: u32,
+    /// How long the last of them took here.
+    pub handoff: Duration,
+    /// Why the user's last move or pause failed, if it did.
+    pub error: Option<Error>,
+}
+
+/// What TCP may send.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Gate {
+    /// Call [`Connection::outgoing`] for every segment, not only those with FIN or RST.
+    pub options: bool,
+    /// No new data.
+    pub hold: bool,
+    /// Nothing but a reset.
+    pub mute: bool,
+}
+
+/// The migration state of one TCP connection.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Connection {
+    role: Role,
+    curve: Curve,
+    stage: Stage,
+    sequences: Sequences,
+    /// The local port, which scopes the tokens.
+    port: u16,
+    exchange: Exchange,
+    keys: Keys,
+    mover: Mover,
+    responder: Responder,
+    waiting: Waiting,
+    watch: Watch,
+    previous: Option<(Path, Instant)>,
+    moves: u32,
+    handoff: Duration,
+    error: Option<Error>,
+}
+
+impl Context<'_> {
+    /// A segment on the socket's own path that TCP reads as a plain ACK.
+    fn ack(&self, message: impl Into<Option<Message>>) -> Outgoing {
+        Outgoing {
+            path: self.tcp.path,
+            flags: ACK,
+            seq: self.tcp.snd_nxt,
+            ack: self.tcp.rcv_nxt,
+            echo: 0,
+            max_mss: 0,
+            message: message.into(),
+        }
+    }
+
+    /// When to send again what has been sent `sent` times.
+    fn retransmit_at(&self, sent: u8) -> Instant {
+        let first = self
+            .tcp
+            .srtt
+            .times(3)
+            .max(Duration::millis(200))
+            .min(Duration::secs(1));
+        self.now
+            .after(first.backed_off(sent.saturating_sub(1), Duration::secs(2)))
+    }
+
+    /// How long a single probe may go unanswered.
+    fn probe_deadline(&self) -> Instant {
+        self.now
+            .after(self.tcp.srtt.times(4).max(Duration::secs(1)))
+    }
+}
+
+impl Connection {
+    /// How far ahead [`Action::Derive`] can lie. A connection that closes sooner never pays for
+    /// its key.
+    pub const DERIVE_DELAY: Duration = Duration::secs(1);
+
+    fn new(
+        role: Role,
+        curve: Curve,
+        stage: Stage,
+        sequences: Sequences,
+        own: KeyPair,
+        peer: [u8; 32],
+    ) -> Self {
+        Self {
+            role,
+            curve,
+            stage,
+            sequences,
+            port: 0,
+            exchange: Exchange::new(curve, own.public),
+            keys: Keys::Pending {
+                secret: own.secret,
+                peer,
+            },
+            mover: Mover::new(role),
+            responder: Responder::default(),
+            waiting: Waiting::default(),
+            watch: Watch::default(),
+            previous: None,
+            moves: 0,
+            handoff: Duration::ZERO,
+            error: None,
+        }
+    }
+
+    /// For an active open that is about to send its SYN.
+    pub fn connect(curve: Curve, own: KeyPair) -> Self {
+        let stage = Stage::Offered { withdrawn: false };
+        Self::new(
+            Role::Active,
+            curve,
+            stage,
+            Sequences::default(),
+            own,
+            [0; 32],
+        )
+    }
+
+    /// For a passive open whose SYN/ACK was sent again `retransmits` times.
+    pub fn accept(
+        answer: Answer,
+        sequences: Sequences,
+        retransmits: u32,
+    ) -> Result<Self, Fallback> {
+        // With P-256 the exchange will show which SYN/ACK the peer got.
+        if retransmits >= OFFER_TRIES && answer.curve != Curve::P256 {
+            return Err(Fallback::Blocked);
+        }
+        Ok(Self::new(
+            Role::Passive,
+            answer.curve,
+            Stage::Agreed,
+            sequences,
+            answer.own,
+            answer.peer,
+        ))
+    }
+
+    /// Whether `incoming` starts the exchange anew on a socket that a SYN cookie made.
+    pub fn follows_cookie(incoming: &Incoming) -> bool {
+        incoming.in_window
+            && !incoming.segment.has(RST)
+            && matches!(incoming.segment.message, Some(Message::Key { .. }))
+    }
+
+    /// For such a socket. It has forgotten both halves of the handshake's offers.
+    pub fn accept_cookie(own: KeyPair, sequences: Sequences) -> Self {
+        let mut connection = Self::new(
+            Role::Passive,
+            Curve::P256,
+            Stage::Agreed,
+            sequences,
+            own,
+            [0; 32],
+        );
+        connection.exchange.restart();
+        connection
+    }
+
+    /// Whether a segment that reached the socket needs an [`Event::Segment`].
+    pub fn is_concerned(segment: &Segment) -> bool {
+        segment.has(SYN | RST) || segment.message.is_some() || segment.unreadable
+    }
+
+    /// Takes one event.
+    pub fn handle(&mut self, cx: &Context<'_>, event: Event<'_>, out: &mut Output) {
+        self.port = cx.tcp.path.local.port;
+        match (self.stage, event) {
+            (Stage::Offered { withdrawn }, Event::Segment(incoming)) => {
+                if let Err(cause) = self.on_syn_ack(&incoming.segment) {
+                    let blocked = withdrawn && cause == Fallback::PeerPlain;
+                    self.fall_back(cx, if blocked { Fallback::Blocked } else { cause }, out);
+                }
+            }
+            (Stage::Agreed, Event::Established) => {
+                self.stage = Stage::Open;
+                self.start_exchange(cx, out);
+            }
+            (Stage::Agreed | Stage::Open, Event::Segment(incoming)) => {
+                self.on_segment(cx, incoming, out)
+            }
+            (Stage::Open, Event::Reset(incoming)) => self.on_reset(cx, incoming, out),
+            (Stage::Open, Event::Stalled { count, expired }) => {
+                self.on_stall(cx, count, expired, out)
+            }
+            (Stage::Open, Event::Shutdown) => self.announce_close(cx, out),
+            (Stage::Open, Event::Timer) => self.on_timer(cx, out),
+            (Stage::Open, Event::Move(local)) => self.start_move(cx, local, out),
+            (Stage::Open, Event::Pause) => self.start_pause(cx, out),
+            (Stage::Open, Event::Derived(key)) => self.on_derived(cx, key, out),
+            (Stage::Open, Event::Rebound(rebinding, result)) => {
+                self.on_rebound(cx, rebinding, result, out)
+            }
+            (Stage::Open, Event::Port(port)) => self.on_port(cx, port, out),
+            (_, Event::Move(_) | Event::Pause) => self.finish(Err(Error::Closed), out),
+            (Stage::Closed, _) => {}
+            (_, Event::Abandon(cause)) => self.fall_back(cx, cause, out),
+            (_, Event::Closed) => {
+                self.end_attempt(Err(Error::Closed), out);
+                self.keys = Keys::Wiped;
+                self.stage = Stage::Closed;
+            }
+            _ => {}
+        }
+    }
+
+    /// The option for a SYN of ours that has `room` bytes to spare.
+    pub fn syn_option(&mut self, retransmits: u32, room: usize) -> Option<SynOption> {
+        let Stage::Offered { withdrawn } = &mut self.stage else {
+            return None;
+        };
+        let option = SynOption::new(self.curve, self.exchange.public(), room);
+        *withdrawn = option.is_some() && retransmits >= OFFER_TRIES;
+        self.exchange.no_room = option.is_none();
+        option.filter(|_| !*withdrawn)
+    }
+
+    /// The option for any other segment that TCP is sending.
+    pub fn outgoing(
+        &mut self,
+        cx: &Context<'_>,
+        flags: u8,
+        retransmits: u32,
+        room: usize,
+        counters: &mut Counters,
+    ) -> Option<Message> {
+        let mark_fits = Message::Abort.encode().len() <= room;
+        if flags & RST != 0 {
+            let mark = mark_fits && !matches!(self.stage, Stage::Offered { .. });
+            return mark.then(|| {
+                counters.add(Counter::AbortSent);
+                Message::Abort
+            });
+        }
+        if self.stage != Stage::Open {
+            return None;
+        }
+        self.wake_watch(cx);
+        // Later retransmissions go without, in case the option is what gets them dropped.
+        if flags & FIN != 0 && mark_fits && retransmits < 2 && self.waiting.tell_closed(&cx.tcp) {
+            return Some(Message::Closed);
+        }
+        self.exchange.piggyback(cx, room)
+    }
+
+    /// Checks an address that a user wants to move to, as far as that needs no routing table.
+    pub fn check_target(path: &Path, address: Address) -> Result<Endpoint, Error> {
+        if address.ip().is_ipv4() != path.local.address.ip().is_ipv4() {
+            Err(Error::Family)
+        } else if !address.is_unicast() {
+            Err(Error::Address)
+        } else {
+            Ok(Endpoint {
+                address,
+                port: path.local.port,
+            })
+        }
+    }
+
+    /// What [`Action::Derive`] asks a worker to compute, if that is still wanted.
+    pub fn agreement(&self) -> Option<Agreement> {
+        self.keys
+            .agreement(self.curve)
+            .filter(|_| self.exchange.has_peer_key())
+    }
+
+    /// Whether users should see the connection.
+    pub fn is_open(&self) -> bool {
+        self.stage == Stage::Open
+    }
+
+    /// What TCP may send now.
+    pub fn gate(&self) -> Gate {
+        if self.stage != Stage::Open {
+            return Gate::default();
+        }
+        let mute = self.waiting.is_waiting();
+        Gate {
+            options: self.exchange.owed() || self.watch_is_asleep(),
+            hold: mute || self.mover.holds() || self.responder.holds(),
+            mute,
+        }
+    }
+
+    /// The keys under which the host must find this connection.
+    pub fn routes(&self) -> Routes {
+        if self.stage != Stage::Open {
+            return Routes::default();
+        }
+        let [current, next] = self
+            .keys
+            .tokens()
+            .map(|token| Some(Route::Token(token?, self.port)));
+        let candidate = |path: Option<Path>| Some(Route::Alias(path?, Alias::Candidate));
+        [
+            current,
+            next,
+            self.previous
+                .map(|(path, _)| Route::Alias(path, Alias::Previous)),
+            candidate(self.mover.candidate()),
+            candidate(self.responder.candidate()),
+        ]
+    }
+
+    /// When the host must next report [`Event::Timer`].
+    pub fn deadline(&self) -> Option<Instant> {
+        let deadlines = [
+            self.exchange.deadline(),
+            self.mover.deadline(),
+            self.responder.deadline(),
+            self.waiting.deadline(),
+            self.waiting.next_probe().filter(|_| self.mover.is_idle()),
+            self.watch.deadline(),
+            self.previous.map(|(_, until)| until),
+        ];
+        deadlines
+            .into_iter()
+            .flatten()
+            .min()
+            .filter(|_| self.stage == Stage::Open)
+    }
+
+    /// What a user sees.
+    pub fn status(&self) -> Status {
+        let state = match self.waiting.state() {
+            _ if self.mover.is_for_user() => State::Moving,
+            Some(state) => state,
+            None if self.stage == Stage::Open && self.exchange.is_complete() => State::Ready,
+            None => State::Negotiating,
+        };
+        Status {
+            state,
+            curve: self.curve,
+            moves: self.moves,
+            handoff: self.handoff,
+            error: self.error,
+        }
+    }
+
+    fn on_syn_ack(&mut self, segment: &Segment) -> Result<(), Fallback> {
+        if self.exchange.no_room {
+            return Err(Fallback::NoRoom);
+        }
+        // A simultaneous open has no active and passive end.
+        if !segment.has(ACK) {
+            return Err(Fallback::PeerPlain);
+        }
+        let own = SynOption::new(self.curve, self.exchange.public(), usize::MAX);
+        if offered_bytes(self.curve) > 0 && segment.message == own.map(|own| own.message) {
+            return Err(Fallback::Mirrored);
+        }
+        let (curve, key) = read_offer(segment)?;
+        if curve != self.curve {
+            return Err(Fallback::BadOffer);
+        }
+        if let Keys::Pending { peer, .. } = &mut self.keys {
+            *peer = key;
+        }
+        self.sequences = Sequences {
+            active: segment.ack.wrapping_sub(1),
+            passive: segment.seq,
+        };
+        self.stage = Stage::Agreed;
+        Ok(())
+    }
+
+    fn on_segment(&mut self, cx: &Context<'_>, incoming: &Incoming, out: &mut Output) {
+        let Incoming {
+            segment,
+            path,
+            in_window,
+        } = incoming;
+        let current = *path == cx.tcp.path;
+        let trusted = current || self.previous.is_some_and(|(previous, _)| previous == *path);
+        // TCP would answer a SYN or reset from another path on this one.
+        if !trusted || (!current && segment.has(SYN | RST)) {
+            out.verdict = Verdict::Drop;
+        }
+        if segment.unreadable {
+            out.count(Counter::RefusedUnreadable);
+        }
+
+        match &segment.message {
+            Some(Message::Abort) if segment.has(RST) && trusted => {
+                self.waiting.peer_aborted |= *in_window;
+                out.verdict = Verdict::Pass;
+            }
+            _ if segment.has(RST) => self.on_refusal(cx, incoming, out),
+            Some(Message::Request { .. }) => self.on_request(cx, incoming, out),
+            Some(Message::Challenge { .. }) => self.on_challenge(cx, incoming, out),
+            _ if segment.has(SYN) => self.on_plain_syn(cx, incoming, out),
+            Some(Message::Response { .. }) => self.on_response(cx, incoming, out),
+            Some(Message::Confirm { number, proof }) => self.on_confirm(cx, *number, proof, out),
+            Some(Message::Pause { number, proof }) => self.on_pause(cx, *number, proof, out),
+            Some(Message::Paused { number, proof }) => self.on_paused(cx, *number, proof, out),
+            // The rest is not authenticated, so it must be as hard to forge as data.
+            _ if !(trusted && *in_window) => {}
+            Some(Message::Key {
+                have,
+                offset,
+                bytes,
+            }) => self.on_key(cx, *have, *offset, bytes, out),
+            Some(Message::Closed) => self.waiting.peer_closed = true,
+            Some(Message::Decline) => self.fall_back(cx, Fallback::Declined, out),
+            _ => {}
+        }
+    }
+
+    fn on_timer(&mut self, cx: &Context<'_>, out: &mut Output) {
+        self.previous.take_if(|(_, until)| *until <= cx.now);
+        self.responder.expire(cx.now);
+        if self.expire_wait(cx, out) {
+            return;
+        }
+        if self.exchange.is_exhausted(cx.now) {
+            return self.fall_back(cx, Fallback::KeyTimeout, out);
+        }
+        self.exchange.on_timer(cx, out);
+        self.mover_timer(cx, out);
+        self.watch_timer(cx, out);
+        // A probe must leave from where a rebinding puts us; the timer comes back for it.
+        if !matches!(out.actions.last(), Some(Action::Rebind(_))) {
+            self.probe_if_due(cx, out);
+        }
+    }
+
+    /// Asks the host for a new 4-tuple. The old one becomes an alias first, so that it leads to
+    /// the socket at every moment.
+    fn rebind(&mut self, cx: &Context<'_>, path: Path, then: Then, out: &mut Output) {
+        let from = cx.tcp.path;
+        if path != from {
+            self.previous = Some((from, cx.now.after(PREVIOUS_LINGER)));
+        }
+        out.act(Action::Rebind(Rebinding { path, from, then }));
+    }
+
+    fn on_rebound(
+        &mut self,
+        cx: &Context<'_>,
+        rebinding: Rebinding,
+        result: Result<(), i32>,
+        out: &mut Output,
+    ) {
+        let from = rebinding.from;
+        out.verdict = Verdict::Drop;
+        match (rebinding.then, result) {
+            (Then::Probe, _) => self.probe_a_few_times(cx, out),
+            (
+                Then::Respond {
+                    nonce,
+                    echo,
+                    restart,
+                },
+                Ok(()),
+            ) => self.respond(cx, from, nonce, echo, restart, out),
+            (Then::Respond { .. }, Err(errno)) => self.fail(cx, Error::Host(errno), out),
+            (
+                Then::Confirm {
+                    path,
+                    message,
+                    echo,
+                    restart,
+                },
+                Ok(()),
+            ) => {
+                out.act(Action::Send(Outgoing {
+                    path,
+                    echo,
+                    ..cx.ack(message)
+                }));
+                self.peer_moved(cx, from, path, restart, out);
+            }
+            (Then::Confirm { .. }, Err(_)) => out.count(Counter::RefusedRebind),
+        }
+    }
+
+    /// A handshake has shown that the socket's path works.
+    fn resume(&mut self, cx: &Context<'_>, restart: Restart, out: &mut Output) {
+        let waited = self.waiting.leave(out);
+        out.act(Action::Restart(Restart {
+            resend: restart.resend || waited,
+            ..restart
+        }));
+        self.announce_close(cx, out);
+    }
+
+    fn record_move(&mut self, handoff: Duration) {
+        self.moves = self.moves.saturating_add(1);
+        self.handoff = handoff;
+    }
+
+    /// Tells the user how their request ended.
+    fn finish(&mut self, result: Result<(), Error>, out: &mut Output) {
+        self.error = result.err();
+        if let Err(error) = result {
+            out.count(error.counter());
+        }
+        out.act(Action::Finish(result));
+    }
+
+    fn fall_back(&mut self, cx: &Context<'_>, cause: Fallback, out: &mut Output) {
+        let error = match cause {
+            Fallback::BadKey | Fallback::KeyTimeout => Error::NoKey,
+            _ => Error::NotMigratable,
+        };
+        self.end_attempt(Err(error), out);
+        if self.stage == Stage::Open && cause != Fallback::Declined {
+            out.act(Action::Send(cx.ack(Message::Decline)));
+        }
+        self.keys = Keys::Wiped;
+        self.stage = Stage::Closed;
+        out.count(cause.counter());
+        out.act(Action::Fallback(cause));
+    }
+}

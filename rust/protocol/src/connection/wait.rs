@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! MIGRATE_WAIT: telling a peer that has moved from one that is gone, and probing for it.
+
+use super::{Connection, State};
+use crate::wire::Message;
+use crate::{Action, Context, Counter, Duration, Incoming, Instant, Output, Tcp, Verdict};
+
+/// The number of unanswered transmissions that counts as a stall.
+const STALL: u32 = 2;
+
+const FIRST_PROBE_GAP: Duration = Duration::secs(1);
+const LONGEST_PROBE_GAP: Duration = Duration::secs(16);
+
+/// How many probes go out when nothing but a doubt calls for them.
+const FEW_PROBES: u8 = 5;
+
+/// After this many repairs that got no data through, the trouble is not the path's address.
+const FUTILE_REPAIRS: u8 = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Cause {
+    Reset,
+    Timeout,
+    Pause,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Wait {
+    cause: Cause,
+    until: Instant,
+    /// `until` is the application's own limit.
+    cut_short: bool,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(super) struct Waiting {
+    wait: Option<Wait>,
+    /// When the next probe is due, and how many went before it.
+    probes: Option<(Instant, u8)>,
+    /// How many repairs in a row left `snd_una` at this value.
+    repairs: (u8, u32),
+    /// The peer's application has closed.
+    pub(super) peer_closed: bool,
+    /// A marked reset came that TCP did not take, because its sequence number was not exact.
+    pub(super) peer_aborted: bool,
+    told_closed: bool,
+}
+
+impl Waiting {
+    pub(super) fn is_waiting(&self) -> bool {
+        self.wait.is_some()
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        self.state() == Some(State::Paused)
+    }
+
+    pub(super) fn state(&self) -> Option<State> {
+        self.wait.map(|wait| match wait.cause {
+            Cause::Pause => State::Paused,
+            _ => State::Waiting,
+        })
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.wait.map(|wait| wait.until)
+    }
+
+    pub(super) fn next_probe(&self) -> Option<Instant> {
+        self.probes.map(|(due, _)| due)
+    }
+
+    /// The peer may not know where we are.
+    pub(super) fn doubt(&mut self, now: Instant) {
+        if !self.is_paused() {
+            self.probes.get_or_insert((now, 0));
+        }
+    }
+
+    pub(super) fn stop_probing(&mut self) {
+        self.probes = None;
+    }
+
+    /// Returns whether the connection was waiting.
+    pub(super) fn leave(&mut self, out: &mut Output) -> bool {
+        (self.peer_aborted, self.told_closed) = (false, false);
+        let waited = self.wait.take().is_some();
+        if waited {
+            out.count(Counter::WaitResumed);
+        }
+        waited
+    }
+
+    /// A probe was answered, and the peer has everything before `received`.
+    pub(super) fn note_repair(&mut self, tcp: &Tcp, received: u32) {
+        let (count, at) = self.repairs;
+        self.repairs = match (received == tcp.snd_nxt, received == at) {
+            (true, _) => (0, received),
+            (false, true) => (count.saturating_add(1), received),
+            (false, false) => (1, received),
+        };
+    }
+
+    pub(super) fn forget_repairs(&mut self) {
+        self.repairs = (0, 0);
+    }
+
+    /// Whether the peer should hear that our application has closed. One that has sent its FIN
+    /// cannot run into that.
+    pub(super) fn tell_closed(&mut self, tcp: &Tcp) -> bool {
+        let tell = tcp.shut && !tcp.fin_received;
+        self.told_closed |= tell;
+        tell
+    }
+}
+
+impl Connection {
+    /// Whether a move could still save the connection.
+    pub(super) fn is_worth_saving(&self, tcp: &Tcp) -> bool {
+        // A closed peer has either sent all it had, or aborts on the data that we are sending.
+        let peer_done = self.waiting.peer_closed && (tcp.fin_received || tcp.sending);
+        let (repairs, at) = self.waiting.repairs;
+        let futile = repairs >= FUTILE_REPAIRS && at == tcp.snd_una;
+        self.exchange.is_complete() && !self.waiting.peer_aborted && !peer_done && !futile
+    }
+
+    pub(super) fn on_reset(&mut self, cx: &Context<'_>, incoming: &Incoming, out: &mut Output) {
+        if incoming.segment.message == Some(Message::Abort) || self.waiting.peer_aborted {
+            return out.count(Counter::AbortReceived);
+        }
+        // Until the peer confirms a move, its host may not know our address.
+        let unconfirmed = self.mover.awaits_confirmation();
+        if unconfirmed || (self.is_worth_saving(&cx.tcp) && self.enter_wait(cx, Cause::Reset, out))
+        {
+            out.verdict = Verdict::Drop;
+        }
+    }
+
+    pub(super) fn on_stall(
+        &mut self,
+        cx: &Context<'_>,
+        count: u32,
+        expired: bool,
+        out: &mut Output,
+    ) {
+        if !self.is_worth_saving(&cx.tcp) {
+            return;
+        }
+        if expired {
+            if self.enter_wait(cx, Cause::Timeout, out) {
+                out.verdict = Verdict::Drop;
+            }
+        } else if count >= STALL && !self.waiting.is_waiting() {
+            self.start_probe(cx, out);
+        }
+    }
+
+    /// Returns false if the connection may not wait. Only a pause renews a wait.
+    pub(super) fn enter_wait(&mut self, cx: &Context<'_>, cause: Cause, out: &mut Output) -> bool {
+        if self.waiting.is_waiting() && cause != Cause::Pause {
+            return true;
+        }
+        let limit = cx
+            .tcp
+            .patience
+            .map_or(cx.wait, |patience| patience.min(cx.wait));
+        if limit == Duration::ZERO && cause != Cause::Pause {
+            return false;
+        }
+        self.waiting.wait = Some(Wait {
+            cause,
+            until: cx.now.after(limit),
+            cut_short: limit < cx.wait,
+        });
+        self.waiting.probes = (cause != Cause::Pause).then_some((cx.now, 0));
+        out.count(match cause {
+            Cause::Reset => Counter::WaitReset,
+            Cause::Timeout => Counter::WaitTimeout,
+            Cause::Pause => Counter::WaitPause,
+        });
+        self.probe_if_due(cx, out);
+        true
+    }
+
+    /// Returns whether the wait is over, and the connection with it.
+    pub(super) fn expire_wait(&mut self, cx: &Context<'_>, out: &mut Output) -> bool {
+        let Some(wait) = self.waiting.wait.filter(|wait| wait.until <= cx.now) else {
+            return false;
+        };
+        out.count(Counter::WaitExpired);
+        out.act(Action::Expire {
+            reset: wait.cause == Cause::Reset && !wait.cut_short,
+        });
+        true
+    }
+
+    pub(super) fn probe_a_few_times(&mut self, cx: &Context<'_>, out: &mut Output) {
+        self.waiting.doubt(cx.now);
+        self.probe_if_due(cx, out);
+    }
+
+    pub(super) fn probe_if_due(&mut self, cx: &Context<'_>, out: &mut Output) {
+        let Some((_, sent)) = self
+            .waiting
+            .probes
+            .filter(|(due, _)| *due <= cx.now && self.mover.is_idle())
+        else {
+            return;
+        };
+        let next = (
+            cx.now
+                .after(FIRST_PROBE_GAP.backed_off(sent, LONGEST_PROBE_GAP)),
+            sent.saturating_add(1),
+        );
+        self.waiting.probes = (self.waiting.is_waiting() || next.1 < FEW_PROBES).then_some(next);
+        self.start_probe(cx, out);
+    }
+
+    /// Tells the peer that our application has closed, unless our FIN has just done so. Its host
+    /// forgets the connection soon, and will then reset it without a mark.
+    pub(super) fn announce_close(&mut self, cx: &Context<'_>, out: &mut Output) {
+        if !self.waiting.told_closed
+            && !self.waiting.is_waiting()
+            && self.waiting.tell_closed(&cx.tcp)
+        {
+            out.act(Action::Send(cx.ack(Message::Closed)));
+        }
+    }
+}

@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What is counted. A variant's name is what `nstat` shows, after `MigrateExt`.
+
+macro_rules! counters {
+    ($($name:ident)*) => {
+        /// One outcome, or one reason to refuse. `Documentation/interface.rst` explains each.
+        #[allow(missing_docs)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Counter { $($name),* }
+
+        impl Counter {
+            /// The names, in the order of the variants.
+            pub const NAMES: &'static [&'static str] = &[$(stringify!($name)),*];
+        }
+    };
+}
+
+counters! {
+    Offered Answered Negotiated KeyShared KeyResent KeyDerived
+
+    FallbackDisabled FallbackLoopback FallbackSigned FallbackMptcp FallbackFastOpen
+    FallbackRepair FallbackKernel FallbackNoTimestamps FallbackInsecure FallbackNoRoom
+    FallbackNoKey FallbackNoMemory FallbackPeerPlain FallbackMirrored FallbackBlocked
+    FallbackCookie FallbackBadOffer FallbackBadKey FallbackKeyTimeout FallbackDeclined
+
+    MoveStarted MoveCompleted MoveNewPort RequestSent ResponseSent
+    ProbeSent Repaired Nudged PauseCompleted
+
+    FailedSyntax FailedDenied FailedNotMigratable FailedFamily FailedAddress FailedHost FailedNoWait
+    FailedNoKey FailedRefused FailedStripped FailedBadProof FailedTimedOut FailedUnconfirmed
+    FailedSuperseded FailedClosed
+
+    ChallengeSent PeerMoved PeerRepaired RequestDuplicate RequestDeferred ResponseDuplicate
+
+    RefusedToken RefusedCollision RefusedHash RefusedOld RefusedTupleTaken RefusedAddress
+    RefusedBacklog RefusedChallenge RefusedResponse RefusedConfirm RefusedPause RefusedRebind
+    RefusedUnreadable SendFailed
+
+    WaitReset WaitTimeout WaitPause WaitResumed WaitExpired AbortSent AbortReceived
+}
+
+const _: () = assert!(Counter::NAMES.len() <= u128::BITS as usize);
+
+/// The counters that one event raises by one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters(u128);
+
+impl Counters {
+    /// Adds `counter` to the set.
+    pub fn add(&mut self, counter: Counter) {
+        self.0 |= 1u128.wrapping_shl(counter as u32);
+    }
+}
+
+impl From<Counter> for Counters {
+    fn from(counter: Counter) -> Self {
+        let mut counters = Self::default();
+        counters.add(counter);
+        counters
+    }
+}
+
+/// Yields indices into [`Counter::NAMES`].
+impl Iterator for Counters {
+    type Item = usize;
+
+    fn next(&mut self) -> Option<usize> {
+        let rest = self.0.checked_sub(1)?;
+        let index = self.0.trailing_zeros();
+        self.0 &= rest;
+        Some(index as usize)
+    }
+}

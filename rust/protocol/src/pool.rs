@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Key pairs made ahead of time, so that no SYN waits for curve arithmetic.
+
+use crate::{Curve, Duration, Instant, KeyPair, Role};
+use arrayvec::ArrayVec;
+
+const CAPACITY: usize = 32;
+
+/// How long a last key is shared if no worker replaces it.
+const SHARE_LIMIT: Duration = Duration::secs(10);
+
+/// Each role has its own keys, so that an offer that equals ours is always a mirror.
+const KINDS: [(Curve, Role); 4] = [
+    (Curve::P256, Role::Active),
+    (Curve::P256, Role::Passive),
+    (Curve::P192, Role::Active),
+    (Curve::P192, Role::Passive),
+];
+
+struct Shelf {
+    keys: ArrayVec<KeyPair, CAPACITY>,
+    /// When the one key that is left was first handed out.
+    shared_since: Option<Instant>,
+}
+
+/// The host's unused key pairs.
+pub struct Pool {
+    shelves: [Shelf; KINDS.len()],
+}
+
+impl Pool {
+    /// The pause between new keys, which bounds what a flood of SYNs can cost.
+    pub const REFILL_INTERVAL: Duration = Duration::millis(50);
+
+    /// A pool without keys.
+    pub const EMPTY: Self = Self {
+        shelves: [const {
+            Shelf {
+                keys: ArrayVec::new_const(),
+                shared_since: None,
+            }
+        }; KINDS.len()],
+    };
+
+    fn shelf(&mut self, curve: Curve, role: Role) -> Option<&mut Shelf> {
+        let index = KINDS.iter().position(|kind| *kind == (curve, role))?;
+        self.shelves.get_mut(index)
+    }
+
+    /// A key pair, and whether another connection has it too.
+    pub fn take(&mut self, curve: Curve, role: Role, now: Instant) -> Option<(KeyPair, bool)> {
+        let Some(shelf) = self.shelf(curve, role) else {
+            return Some((KeyPair::default(), false));
+        };
+        if shelf.keys.len() > 1 {
+            // Taking it in place wipes the slot.
+            let key = core::mem::take(shelf.keys.last_mut()?);
+            shelf.keys.pop();
+            return Some((key, false));
+        }
+        let key = shelf.keys.last()?.clone();
+        let shared = shelf.shared_since.is_some();
+        let since = *shelf.shared_since.get_or_insert(now);
+        (now.since(since) < SHARE_LIMIT).then_some((key, shared))
+    }
+
+    /// The kind of key to make next: that of the emptiest shelf with fewer than `level`.
+    pub fn wanted(&self, level: usize) -> Option<(Curve, Role)> {
+        let unused = |shelf: &Shelf| match shelf.shared_since {
+            Some(_) => 0,
+            None => shelf.keys.len(),
+        };
+        let levels = self.shelves.iter().map(unused).zip(KINDS);
+        let (count, kind) = levels.min_by_key(|(count, _)| *count)?;
+        (count < level.min(CAPACITY)).then_some(kind)
+    }
+
+    /// Wipes every key.
+    pub fn clear(&mut self) {
+        self.shelves.iter_mut().for_each(|shelf| shelf.keys.clear());
+    }
+
+    /// Adds a key, which retires a shared one.
+    pub fn put(&mut self, curve: Curve, role: Role, key: KeyPair) {
+        if let Some(shelf) = self.shelf(curve, role) {
+            if shelf.shared_since.take().is_some() {
+                shelf.keys.clear();
+            }
+            // A full shelf has no use for it.
+            let _ = shelf.keys.try_push(key);
+        }
+    }
+}

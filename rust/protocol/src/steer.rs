@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding the connection for a segment that its 4-tuple does not lead to.
+
+use crate::wire::{Message, Segment, ACK, FIN, RST, SYN};
+use crate::{Counter, Path, Token};
+
+/// Why a connection claims a 4-tuple besides its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Alias {
+    /// It has just left it, and data may still be on the way.
+    Previous,
+    /// A move to it is being verified.
+    Candidate,
+}
+
+/// A key under which the host must be able to find a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Route {
+    /// A token, on a local port.
+    Token(Token, u16),
+    /// A 4-tuple.
+    Alias(Path, Alias),
+}
+
+/// All of a connection's keys. The same one may appear twice.
+pub type Routes = [Option<Route>; 5];
+
+/// The connections that have a token.
+pub enum Found<Id> {
+    /// None has.
+    None,
+    /// This one has.
+    One(Id),
+    /// Several have.
+    Many,
+}
+
+/// The host's index of one network namespace.
+pub trait Directory {
+    /// Names a connection.
+    type Id;
+
+    /// Looks up a [`Route::Token`].
+    fn by_token(&mut self, token: Token, port: u16) -> Found<Self::Id>;
+    /// Looks up a [`Route::Alias`], preferring [`Alias::Previous`].
+    fn by_alias(&mut self, path: &Path) -> Option<(Self::Id, Alias)>;
+    /// Whether another connection than `id` has the segment's 4-tuple as its own.
+    fn taken_from(&mut self, id: &Self::Id) -> bool;
+    /// Whether the segment should wait for keys that are yet to be derived.
+    fn may_learn_token(&mut self) -> bool;
+    /// Whether migration is on at all.
+    fn enabled(&mut self) -> bool;
+}
+
+/// Where a segment goes.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Steer<Id> {
+    /// Wherever TCP would send it.
+    Pass,
+    /// To this connection.
+    Deliver(Id),
+    /// Nowhere.
+    Drop(Option<Counter>),
+    /// It is answered as if no socket existed.
+    Reset(Counter),
+    /// Derive every outstanding key, then steer it again.
+    Defer,
+}
+
+/// Steers a SYN, or a segment that matched no connection. `owned` says that one did match.
+pub fn steer<D: Directory>(
+    segment: &Segment,
+    path: &Path,
+    owned: bool,
+    directory: &mut D,
+) -> Steer<D::Id> {
+    match segment.message {
+        Some(Message::Request { token, .. }) if !segment.has(RST | FIN) => {
+            match directory.by_token(token, path.local.port) {
+                Found::One(id) if directory.taken_from(&id) => {
+                    Steer::Reset(Counter::RefusedTupleTaken)
+                }
+                Found::One(id) => Steer::Deliver(id),
+                // Guessing could hand one connection to the peer of another.
+                Found::Many => Steer::Reset(Counter::RefusedCollision),
+                Found::None if directory.may_learn_token() => Steer::Defer,
+                Found::None if directory.enabled() => Steer::Reset(Counter::RefusedToken),
+                Found::None => Steer::Pass,
+            }
+        }
+        _ if owned || segment.flags == SYN => Steer::Pass,
+        Some(Message::Response { token, .. }) if segment.flags == ACK => {
+            match directory.by_token(token, path.local.port) {
+                Found::One(id) => Steer::Deliver(id),
+                _ => Steer::Drop(Some(Counter::RefusedResponse)),
+            }
+        }
+        _ => match directory.by_alias(path) {
+            None => Steer::Pass,
+            Some((id, Alias::Previous)) => Steer::Deliver(id),
+            Some((id, Alias::Candidate)) => match segment.message {
+                _ if segment.has(SYN | RST) => Steer::Deliver(id),
+                Some(Message::Confirm { .. }) => Steer::Deliver(id),
+                // Data that overtook the response. A reset would make a NAT forget the path.
+                _ => Steer::Drop(None),
+            },
+        },
+    }
+}

@@ -1,0 +1,327 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! TCP headers and our options, to and from bytes.
+
+use crate::{Curve, Token};
+use arrayvec::ArrayVec;
+
+/// The option kind that sets a connection up and describes it.
+pub const KIND_PERMIT: u8 = 15;
+/// The option kind that moves it.
+pub const KIND_MIGRATE: u8 = 16;
+/// The longest option that fits beside timestamps.
+pub const MAX_OPTION: usize = 28;
+/// The most key bytes that one [`Message::Key`] holds.
+pub const MAX_FRAGMENT: usize = 23;
+
+/// The FIN flag.
+pub const FIN: u8 = 0x01;
+/// The SYN flag.
+pub const SYN: u8 = 0x02;
+/// The RST flag.
+pub const RST: u8 = 0x04;
+/// The ACK flag.
+pub const ACK: u8 = 0x10;
+
+const OPTION_END: u8 = 0;
+const OPTION_NOP: u8 = 1;
+const OPTION_MSS: u8 = 2;
+const OPTION_TIMESTAMPS: u8 = 8;
+
+const TYPE_KEY: u8 = 1;
+const TYPE_CLOSED: u8 = 2;
+const TYPE_ABORT: u8 = 3;
+const TYPE_DECLINE: u8 = 4;
+
+const TYPE_RESPONSE: u8 = 1;
+const TYPE_CONFIRM: u8 = 2;
+const TYPE_PAUSE: u8 = 3;
+const TYPE_PAUSED: u8 = 4;
+
+/// Part of a public key.
+pub type Fragment = ArrayVec<u8, MAX_FRAGMENT>;
+
+/// An option with its kind and length.
+pub type Encoded = ArrayVec<u8, MAX_OPTION>;
+
+/// One of our options. `Documentation/protocol.rst` explains the fields.
+#[allow(missing_docs)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Message {
+    /// On the first SYN and SYN/ACK.
+    Offer { curve: Curve, key: Fragment },
+    /// More of a P-256 key, and how much of the other one has arrived.
+    Key {
+        have: u8,
+        offset: u8,
+        bytes: Fragment,
+    },
+    /// The application has closed, so more data would draw a reset.
+    Closed,
+    /// This reset comes from the peer itself.
+    Abort,
+    /// The sender has gone back to plain TCP.
+    Decline,
+    /// On a Migrate SYN.
+    Request {
+        number: u8,
+        token: Token,
+        proof: [u8; 8],
+    },
+    /// On a Migrate SYN/ACK.
+    Challenge {
+        number: u8,
+        received: u32,
+        nonce: [u8; 6],
+        proof: [u8; 8],
+    },
+    /// The mover got the challenge.
+    Response {
+        number: u8,
+        token: Token,
+        mss: u16,
+        proof: [u8; 8],
+    },
+    /// The peer has rebound.
+    Confirm { number: u8, proof: [u8; 8] },
+    /// Stop sending until I move.
+    Pause { number: u8, proof: [u8; 8] },
+    /// I have stopped.
+    Paused { number: u8, proof: [u8; 8] },
+}
+
+/// What we need of a TCP header.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Segment {
+    /// The sequence number.
+    pub seq: u32,
+    /// The acknowledgement number.
+    pub ack: u32,
+    /// Any of [`FIN`], [`SYN`], [`RST`] and [`ACK`].
+    pub flags: u8,
+    /// The MSS option, or 0.
+    pub mss: u16,
+    /// TSval and TSecr.
+    pub timestamps: Option<(u32, u32)>,
+    /// The first of our options that could be read.
+    pub message: Option<Message>,
+    /// An option of our kinds could not be read.
+    pub unreadable: bool,
+}
+
+/// How many key bytes the option on a SYN holds.
+pub(crate) const fn offered_bytes(curve: Curve) -> usize {
+    match curve {
+        Curve::Insecure => 0,
+        Curve::P192 => 17,
+        Curve::P256 => 9,
+    }
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl Reader<'_> {
+    fn bytes<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (first, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(*first)
+    }
+
+    fn u8(&mut self) -> Option<u8> {
+        self.bytes().map(u8::from_be_bytes)
+    }
+
+    fn u16(&mut self) -> Option<u16> {
+        self.bytes().map(u16::from_be_bytes)
+    }
+
+    fn u32(&mut self) -> Option<u32> {
+        self.bytes().map(u32::from_be_bytes)
+    }
+
+    fn rest(&mut self) -> Option<Fragment> {
+        core::mem::take(&mut self.0).try_into().ok()
+    }
+}
+
+impl Message {
+    /// Reads an option's body. What it means depends on the segment's flags.
+    fn decode(kind: u8, flags: u8, body: &[u8]) -> Option<Self> {
+        let r = &mut Reader(body);
+        let message = match (kind, flags & SYN != 0) {
+            (KIND_PERMIT, true) => {
+                let (curve, key) = (Curve::from_number(r.u8()?)?, r.rest()?);
+                (key.len() == offered_bytes(curve)).then_some(Self::Offer { curve, key })?
+            }
+            (KIND_PERMIT, false) => match r.u8()? {
+                TYPE_KEY => Self::Key {
+                    have: r.u8()?,
+                    offset: r.u8()?,
+                    bytes: r.rest()?,
+                },
+                TYPE_CLOSED => Self::Closed,
+                TYPE_ABORT => Self::Abort,
+                TYPE_DECLINE => Self::Decline,
+                _ => return None,
+            },
+            (_, true) if flags & ACK == 0 => Self::Request {
+                number: r.u8()?,
+                token: Token(r.bytes()?),
+                proof: r.bytes()?,
+            },
+            (_, true) => Self::Challenge {
+                number: r.u8()?,
+                received: r.u32()?,
+                nonce: r.bytes()?,
+                proof: r.bytes()?,
+            },
+            (_, false) => match r.u8()? {
+                TYPE_RESPONSE => Self::Response {
+                    number: r.u8()?,
+                    token: Token(r.bytes()?),
+                    mss: r.u16()?,
+                    proof: r.bytes()?,
+                },
+                TYPE_CONFIRM => Self::Confirm {
+                    number: r.u8()?,
+                    proof: r.bytes()?,
+                },
+                TYPE_PAUSE => Self::Pause {
+                    number: r.u8()?,
+                    proof: r.bytes()?,
+                },
+                TYPE_PAUSED => Self::Paused {
+                    number: r.u8()?,
+                    proof: r.bytes()?,
+                },
+                _ => return None,
+            },
+        };
+        r.0.is_empty().then_some(message)
+    }
+
+    /// The option as it goes on the wire.
+    pub fn encode(&self) -> Encoded {
+        match self {
+            Self::Offer { curve, key } => option(KIND_PERMIT, &[&[*curve as u8], key]),
+            Self::Key {
+                have,
+                offset,
+                bytes,
+            } => option(KIND_PERMIT, &[&[TYPE_KEY, *have, *offset], bytes]),
+            Self::Closed => option(KIND_PERMIT, &[&[TYPE_CLOSED]]),
+            Self::Abort => option(KIND_PERMIT, &[&[TYPE_ABORT]]),
+            Self::Decline => option(KIND_PERMIT, &[&[TYPE_DECLINE]]),
+            Self::Request {
+                number,
+                token,
+                proof,
+            } => option(KIND_MIGRATE, &[&[*number], &token.0, proof]),
+            Self::Challenge {
+                number,
+                received,
+                nonce,
+                proof,
+            } => option(
+                KIND_MIGRATE,
+                &[&[*number], &received.to_be_bytes(), nonce, proof],
+            ),
+            Self::Response {
+                number,
+                token,
+                mss,
+                proof,
+            } => option(
+                KIND_MIGRATE,
+                &[
+                    &[TYPE_RESPONSE, *number],
+                    &token.0,
+                    &mss.to_be_bytes(),
+                    proof,
+                ],
+            ),
+            Self::Confirm { number, proof } => {
+                option(KIND_MIGRATE, &[&[TYPE_CONFIRM, *number], proof])
+            }
+            Self::Pause { number, proof } => option(KIND_MIGRATE, &[&[TYPE_PAUSE, *number], proof]),
+            Self::Paused { number, proof } => {
+                option(KIND_MIGRATE, &[&[TYPE_PAUSED, *number], proof])
+            }
+        }
+    }
+}
+
+fn option(kind: u8, fields: &[&[u8]]) -> Encoded {
+    let mut encoded = Encoded::new();
+    for field in core::iter::once(&[kind, 0][..]).chain(fields.iter().copied()) {
+        // The longest message, a full fragment, fills the buffer exactly.
+        let _ = encoded.try_extend_from_slice(field);
+    }
+    let length = encoded.len() as u8;
+    if let Some(field) = encoded.get_mut(1) {
+        *field = length;
+    }
+    encoded
+}
+
+/// Takes the next option off `options`, as its kind and body. Like TCP's own parser, it stops at
+/// the first option whose length is impossible.
+fn next_option<'a>(options: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
+    loop {
+        match *options {
+            [OPTION_NOP, rest @ ..] => *options = rest,
+            [kind, length, rest @ ..] if *kind != OPTION_END => {
+                let (body, rest) = rest.split_at_checked(usize::from(length.checked_sub(2)?))?;
+                *options = rest;
+                return Some((*kind, body));
+            }
+            _ => return None,
+        }
+    }
+}
+
+impl Segment {
+    /// Reads a TCP header that ends where its options do.
+    pub fn parse(header: &[u8]) -> Option<Self> {
+        let r = &mut Reader(header);
+        let _ports = r.u32()?;
+        let (seq, ack) = (r.u32()?, r.u32()?);
+        let [_, flags, ..] = r.bytes::<8>()?;
+        let flags = flags & (FIN | SYN | RST | ACK);
+        let mut segment = Self {
+            seq,
+            ack,
+            flags,
+            ..Self::default()
+        };
+
+        while let Some((kind, body)) = next_option(&mut r.0) {
+            let field = &mut Reader(body);
+            match (kind, body.len()) {
+                (OPTION_MSS, 2) => segment.mss = field.u16()?,
+                (OPTION_TIMESTAMPS, 8) => segment.timestamps = Some((field.u32()?, field.u32()?)),
+                (KIND_PERMIT | KIND_MIGRATE, _) if segment.message.is_none() => {
+                    segment.message = Message::decode(kind, flags, body);
+                    segment.unreadable = segment.message.is_none();
+                }
+                _ => {}
+            }
+        }
+        Some(segment)
+    }
+
+    /// Whether any of `flags` is set.
+    pub fn has(&self, flags: u8) -> bool {
+        self.flags & flags != 0
+    }
+
+    /// Whether this acknowledges a SYN that had sequence number `seq`.
+    pub(crate) fn acknowledges_syn(&self, seq: u32) -> bool {
+        self.has(ACK) && self.ack == seq.wrapping_add(1)
+    }
+
+    /// The timestamp that a reply echoes, or 0.
+    pub(crate) fn tsval(&self) -> u32 {
+        self.timestamps.map_or(0, |(tsval, _)| tsval)
+    }
+}
