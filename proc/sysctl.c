@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0
+/* net.migrate.*, for which Linux 6.12 has no Rust interface. */
+
+#include <linux/slab.h>
+#include <linux/sysctl.h>
+#include <net/net_namespace.h>
+
+#include "sysctl.h"
+#include "uapi/linux/tcp_migrate.h"
+
+static const int wait_max = TCP_MIGRATE_WAIT_MAX;
+
+/* Until it is copied, an entry's data is an offset into struct tm_sysctls. */
+#define ENTRY(name, max) {						\
+	.procname	= #name,					\
+	.data		= (void *)offsetof(struct tm_sysctls, name),	\
+	.maxlen		= sizeof(int),					\
+	.mode		= 0644,						\
+	.proc_handler	= proc_dointvec_minmax,				\
+	.extra1		= SYSCTL_ZERO,					\
+	.extra2		= (void *)(max),				\
+}
+
+static const struct ctl_table template[] = {
+	ENTRY(enabled, SYSCTL_TWO),
+	ENTRY(curve, SYSCTL_TWO),
+	ENTRY(allow_insecure, SYSCTL_ONE),
+	ENTRY(wait_timeout, &wait_max),
+};
+
+struct ctl_table_header *tm_sysctl_register(struct net *net,
+					    struct tm_sysctls *values)
+{
+	struct ctl_table_header *header;
+	struct ctl_table *table;
+	int i;
+
+	*values = (struct tm_sysctls){ .enabled = 2, .curve = 2, .wait_timeout = 240 };
+
+	table = kmemdup(template, sizeof(template), GFP_KERNEL);
+	if (!table)
+		return NULL;
+	for (i = 0; i < ARRAY_SIZE(template); i++)
+		table[i].data = (char *)values + (size_t)table[i].data;
+
+	header = register_net_sysctl_sz(net, "net/migrate", table, ARRAY_SIZE(template));
+	if (!header)
+		kfree(table);
+	return header;
+}
+
+void tm_sysctl_unregister(struct ctl_table_header *header)
+{
+	const struct ctl_table *table = header->ctl_table_arg;
+
+	unregister_net_sysctl_table(header);
+	kfree(table);
+}

@@ -1,0 +1,20 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef TM_SYSCTL_H
+#define TM_SYSCTL_H
+
+struct ctl_table_header;
+struct net;
+
+/* net.migrate.*; read them with READ_ONCE(). */
+struct tm_sysctls {
+	int enabled;
+	int curve;
+	int allow_insecure;
+	int wait_timeout;
+};
+
+struct ctl_table_header *tm_sysctl_register(struct net *net,
+					    struct tm_sysctls *values);
+void tm_sysctl_unregister(struct ctl_table_header *header);
+
+#endif

@@ -1,0 +1,75 @@
+/* SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note */
+/*
+ * TCP connection migration: socket options and ioctls.
+ * Documentation/interface.rst describes them.
+ */
+#ifndef _UAPI_LINUX_TCP_MIGRATE_H
+#define _UAPI_LINUX_TCP_MIGRATE_H
+
+#include <linux/types.h>
+
+/* Socket options, at level IPPROTO_TCP */
+#define TCP_MIGRATE_ENABLE	200	/* int: 1, 0, or -1 for the sysctl's choice */
+#define TCP_MIGRATE_WAIT	201	/* int: seconds, or -1 for the sysctl's */
+#define TCP_MIGRATE_INFO	202	/* get: struct tcp_migrate_info */
+#define TCP_MIGRATE_TO		203	/* set: struct tcp_migrate_to */
+#define TCP_MIGRATE_PAUSE	204	/* set: int, flags */
+
+/* ioctls, in the SIOCPROTOPRIVATE range */
+#define SIOCTCPMIGRATE		0x89E0	/* as TCP_MIGRATE_TO */
+#define SIOCTCPMIGRATEPAUSE	0x89E1	/* as TCP_MIGRATE_PAUSE */
+
+/* The longest wait time: 30 days */
+#define TCP_MIGRATE_WAIT_MAX	2592000
+
+/* Flags: return once the request has started, as on a non-blocking socket. */
+#define TCP_MIGRATE_F_NONBLOCK	1
+
+struct tcp_migrate_to {
+	__u16	family;		/* AF_INET or AF_INET6 */
+	__u16	flags;
+	__u8	addr[16];	/* AF_INET uses the first four bytes */
+	__u32	reserved[3];	/* zero */
+};
+
+/* Later versions may add fields at the end. */
+struct tcp_migrate_info {
+	__u8	state;		/* TCP_MIGRATE_STATE_* */
+	__u8	curve;
+	__u8	plain_cause;	/* TCP_MIGRATE_PLAIN_*, in state PLAIN */
+	__u8	reserved;
+	__u32	moves;		/* by either end */
+	__u32	last_handoff_us;
+	__s32	last_error;	/* errno of the last move or pause, or 0 */
+};
+
+#define TCP_MIGRATE_STATE_PLAIN		0
+#define TCP_MIGRATE_STATE_NEGOTIATING	1
+#define TCP_MIGRATE_STATE_ESTABLISHED	2
+#define TCP_MIGRATE_STATE_MOVING	3
+#define TCP_MIGRATE_STATE_WAIT		4
+#define TCP_MIGRATE_STATE_PAUSED	5
+
+#define TCP_MIGRATE_PLAIN_UNKNOWN	0	/* not connected, or older than the module */
+#define TCP_MIGRATE_PLAIN_DISABLED	1
+#define TCP_MIGRATE_PLAIN_LOOPBACK	2
+#define TCP_MIGRATE_PLAIN_SIGNED	3
+#define TCP_MIGRATE_PLAIN_MPTCP		4
+#define TCP_MIGRATE_PLAIN_FAST_OPEN	5
+#define TCP_MIGRATE_PLAIN_REPAIR	6
+#define TCP_MIGRATE_PLAIN_KERNEL	7
+#define TCP_MIGRATE_PLAIN_NO_TIMESTAMPS	8
+#define TCP_MIGRATE_PLAIN_INSECURE	9
+#define TCP_MIGRATE_PLAIN_NO_ROOM	10
+#define TCP_MIGRATE_PLAIN_NO_KEY	11
+#define TCP_MIGRATE_PLAIN_NO_MEMORY	12
+#define TCP_MIGRATE_PLAIN_PEER_PLAIN	13
+#define TCP_MIGRATE_PLAIN_MIRRORED	14
+#define TCP_MIGRATE_PLAIN_BLOCKED	15
+#define TCP_MIGRATE_PLAIN_COOKIE	16
+#define TCP_MIGRATE_PLAIN_BAD_OFFER	17
+#define TCP_MIGRATE_PLAIN_BAD_KEY	18
+#define TCP_MIGRATE_PLAIN_KEY_TIMEOUT	19
+#define TCP_MIGRATE_PLAIN_DECLINED	20
+
+#endif /* _UAPI_LINUX_TCP_MIGRATE_H */

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Steering segments with a namespace's tables.
+
+use crate::proc::settings;
+use crate::sys::{Net, Rx, Sock, SockRef};
+use migrate_protocol::{Alias, Counter, Directory, Duration, Found, Path, Steer, Token};
+
+struct Lookup<'a, F> {
+    net: Net<'a>,
+    rx: &'a Rx<'a>,
+    is_owner: Option<F>,
+    /// Keys were outstanding when the token was not found.
+    deriving: bool,
+}
+
+impl<F: Fn(&Sock) -> bool> Directory for Lookup<'_, F> {
+    type Id = SockRef;
+
+    fn by_token(&mut self, token: Token, port: u16) -> Found<SockRef> {
+        self.net.with_table(|table| {
+            self.deriving = table.first_underived().is_some();
+            table.by_token(token, port)
+        })
+    }
+
+    fn by_alias(&mut self, path: &Path) -> Option<(SockRef, Alias)> {
+        self.net
+            .has_aliases()
+            .then(|| self.net.with_table(|table| table.by_alias(path)))?
+    }
+
+    fn taken_from(&mut self, sock: &SockRef) -> bool {
+        self.is_owner
+            .as_ref()
+            .is_some_and(|is_owner| !is_owner(sock))
+    }
+
+    fn may_learn_token(&mut self) -> bool {
+        self.deriving && !self.rx.is_replay(self.net)
+    }
+
+    fn enabled(&mut self) -> bool {
+        settings::is_on(self.net)
+    }
+}
+
+/// `is_owner` recognizes the socket that has the segment's 4-tuple, if any has.
+pub(crate) fn steer(
+    net: Net<'_>,
+    rx: &Rx<'_>,
+    is_owner: Option<impl Fn(&Sock) -> bool>,
+) -> Steer<SockRef> {
+    let owned = is_owner.is_some();
+    let mut lookup = Lookup {
+        net,
+        rx,
+        is_owner,
+        deriving: false,
+    };
+    let steer =
+        migrate_protocol::steer(&rx.incoming.segment, &rx.incoming.path, owned, &mut lookup);
+    match steer {
+        Steer::Reset(counter) | Steer::Drop(Some(counter)) => net.count(counter),
+        Steer::Defer if net.with_table(|table| table.defer(|| rx.keep())) => {
+            net.count(Counter::RequestDeferred);
+            net.schedule_worker(Duration::ZERO);
+        }
+        Steer::Defer => net.count(Counter::RefusedBacklog),
+        _ => {}
+    }
+    steer
+}

@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! TCP connection migration: runs `migrate_protocol` on the kernel's sockets.
+
+#![deny(unsafe_code)]
+// A panic is a BUG().
+#![deny(
+    clippy::arithmetic_side_effects,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unreachable,
+    clippy::unwrap_used
+)]
+
+mod directory;
+mod driver;
+mod handshake;
+mod pool;
+#[path = "../../proc/mod.rs"]
+mod proc;
+#[allow(unsafe_code)]
+mod sys;
+mod table;
+mod worker;
+
+use kernel::prelude::*;
+
+module! {
+    type: TcpMigrate,
+    name: "tcp_migrate",
+    description: "TCP connection migration",
+    license: "GPL",
+}
+
+struct TcpMigrate {
+    _registration: sys::Registration,
+}
+
+impl kernel::Module for TcpMigrate {
+    fn init(_module: &'static ThisModule) -> Result<Self> {
+        sys::wait_for_random()?;
+        pool::prime();
+        let registration = sys::Registration::new()?;
+        pool::schedule();
+        Ok(Self {
+            _registration: registration,
+        })
+    }
+}

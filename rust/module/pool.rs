@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping the key pool filled.
+
+use crate::sys::{self, Net};
+use migrate_protocol::{Counter, Curve, Key, KeyPair, Pool, Role};
+
+/// How many keys of each kind are ready when the module has loaded.
+const PRIMED: usize = 4;
+
+/// Makes one key, unless every kind has `level`. May sleep.
+fn make_key(level: usize) -> bool {
+    let Some((curve, role)) = sys::with_pool(|pool| pool.wanted(level)) else {
+        return false;
+    };
+    let mut random = Key::default();
+    sys::random(&mut random.0);
+    if let Some(key) = KeyPair::generate(curve, &random.0) {
+        sys::with_pool(|pool| pool.put(curve, role, key));
+    }
+    sys::yield_now();
+    true
+}
+
+pub(crate) fn prime() {
+    while make_key(PRIMED) {}
+}
+
+pub(crate) fn schedule() {
+    sys::schedule_refill(Pool::REFILL_INTERVAL);
+}
+
+/// The work item. It stops scheduling itself once the pool is full.
+pub(crate) fn refill() {
+    if make_key(usize::MAX) {
+        schedule();
+    }
+}
+
+/// Never sleeps or multiplies.
+pub(crate) fn take(net: Net<'_>, curve: Curve, role: Role) -> Option<KeyPair> {
+    let now = sys::now();
+    let taken = sys::with_pool(|pool| pool.take(curve, role, now));
+    schedule();
+    let (key, shared) = taken?;
+    if shared {
+        net.count(Counter::KeyShared);
+    }
+    Some(key)
+}
+
+/// Wipes the unused keys.
+pub(crate) fn wipe() {
+    sys::with_pool(Pool::clear);
+}

@@ -1,0 +1,332 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where C calls Rust. Each function wraps its arguments and passes them on.
+//!
+//! `tcp_migrate_ops.h`, `proc_net_dir.h` and `glue.h` say what each caller guarantees; that is
+//! the safety contract of every function here.
+
+use super::net::State;
+use super::{c, Locked, Net, Rx, SeqFile, Sock};
+use crate::{directory, driver, handshake, pool, proc, worker};
+use core::marker::PhantomData;
+use core::slice;
+use kernel::ffi::{c_int, c_ulong, c_void};
+use kernel::{error::to_result, prelude::*};
+use migrate_protocol::{Answer, Counter, Event, Steer, Verdict};
+
+static_assert!(Answer::SIZE == c::TCP_MIGRATE_REQUEST_SIZE as usize);
+
+/// While this exists, TCP and procfs call the module.
+pub(crate) struct Registration(());
+
+impl Registration {
+    pub(crate) fn new() -> Result<Self> {
+        let callbacks = c::tm_callbacks {
+            tcp: c::tcp_migrate_ops {
+                owner: core::ptr::null_mut(),
+                connect: Some(connect),
+                request: Some(request),
+                synack: Some(synack),
+                accept: Some(accept),
+                established: Some(established),
+                options: Some(options),
+                steer: Some(steer),
+                input: Some(input),
+                reset: Some(reset),
+                stalled: Some(stalled),
+                shutdown: Some(shutdown),
+                timer: Some(timer),
+                close: Some(close),
+                release: Some(release),
+                setsockopt: Some(setsockopt),
+                getsockopt: Some(getsockopt),
+                ioctl: Some(ioctl),
+                show_counters: Some(show_counters),
+            },
+            dir: c::proc_net_dir_ops {
+                next: Some(dir_next),
+                find: Some(dir_find),
+                show: Some(dir_show),
+                version: Some(dir_version),
+                write: Some(dir_write),
+            },
+            net_init: Some(net_init),
+            net_exit: Some(net_exit),
+            net_work: Some(net_work),
+            pool_work: Some(pool_work),
+            counters: Counter::NAMES.len() as u32,
+        };
+        // SAFETY: C copies the table, and `drop` unregisters it before the module's code goes.
+        to_result(unsafe { c::tm_register(&callbacks) })?;
+        Ok(Self(()))
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // SAFETY: `new` registered.
+        unsafe { c::tm_unregister() };
+        pool::wipe();
+    }
+}
+
+fn errno(result: Result) -> c_int {
+    result.map_or_else(Error::to_errno, |()| 0)
+}
+
+unsafe extern "C" fn connect(sk: *mut c::sock) {
+    // SAFETY: TCP holds the socket's lock.
+    handshake::connect(&mut unsafe { Locked::from_raw(sk) });
+}
+
+unsafe extern "C" fn request(
+    net: *mut c::net,
+    mode: u8,
+    traits: u32,
+    rx: *const c::tcp_migrate_rx,
+    store: *mut u8,
+) -> bool {
+    // SAFETY: A segment is being received in `net`, and `store` is a request's unshared bytes.
+    let (net, rx, store) = unsafe { (Net::from_raw(net), Rx::from_raw(rx), &mut *store.cast()) };
+    rx.is_some_and(|rx| handshake::request(net, mode, traits, &rx.incoming.segment, store))
+}
+
+unsafe extern "C" fn synack(
+    stored: *const u8,
+    retransmits: u32,
+    room: u32,
+    option: *mut c::tcp_migrate_option,
+) {
+    // SAFETY: `request` filled `stored`, which no longer changes, and `option` is ours to fill.
+    let (stored, option) = unsafe { (&*stored.cast(), &mut *option) };
+    handshake::syn_ack(stored, retransmits, room as usize, option);
+}
+
+unsafe extern "C" fn accept(sk: *mut c::sock, stored: *const u8, retransmits: u32, cookie: bool) {
+    // SAFETY: The new socket is locked, and `stored` is null or what `request` filled.
+    let (mut sock, stored) = unsafe {
+        (
+            Locked::from_raw(sk),
+            stored.cast::<[u8; Answer::SIZE]>().as_ref(),
+        )
+    };
+    handshake::accept(&mut sock, stored, retransmits, cookie);
+}
+
+unsafe extern "C" fn established(sk: *mut c::sock) {
+    // SAFETY: TCP holds the socket's lock.
+    driver::handle(
+        &mut unsafe { Locked::from_raw(sk) },
+        Event::Established,
+        None,
+    );
+}
+
+unsafe extern "C" fn options(
+    sk: *mut c::sock,
+    flags: u8,
+    retransmits: u32,
+    room: u32,
+    option: *mut c::tcp_migrate_option,
+) {
+    // SAFETY: TCP holds the socket's lock, and `option` is ours to fill.
+    let (mut sock, option) = unsafe { (Locked::from_raw(sk), &mut *option) };
+    driver::options(&mut sock, flags, retransmits, room as usize, option);
+}
+
+unsafe extern "C" fn steer(
+    net: *mut c::net,
+    rx: *const c::tcp_migrate_rx,
+    owner: *const c::sock,
+    found: *mut *mut c::sock,
+) -> c::tcp_migrate_verdict {
+    // SAFETY: A segment is being received in `net`.
+    let (net, Some(rx)) = (unsafe { (Net::from_raw(net), Rx::from_raw(rx)) }) else {
+        return c::TCP_MIGRATE_PASS;
+    };
+    let is_owner = |sock: &Sock| sock.is(owner);
+    match directory::steer(net, &rx, (!owner.is_null()).then_some(&is_owner)) {
+        Steer::Pass => c::TCP_MIGRATE_PASS,
+        Steer::Drop(_) | Steer::Defer => c::TCP_MIGRATE_DROP,
+        Steer::Reset(_) => c::TCP_MIGRATE_RESET,
+        Steer::Deliver(sock) => {
+            // SAFETY: `found` is ours to fill, and TCP takes over the count.
+            unsafe { *found = sock.into_raw() };
+            c::TCP_MIGRATE_REDIRECT
+        }
+    }
+}
+
+unsafe extern "C" fn input(
+    sk: *mut c::sock,
+    rx: *const c::tcp_migrate_rx,
+) -> c::tcp_migrate_verdict {
+    // SAFETY: TCP holds the socket's lock, and is receiving the segment.
+    let (mut sock, rx) = unsafe { (Locked::from_raw(sk), Rx::from_raw(rx)) };
+    match rx
+        .map(|rx| driver::input(&mut sock, &rx))
+        .unwrap_or_default()
+    {
+        Verdict::Pass => c::TCP_MIGRATE_PASS,
+        Verdict::Drop => c::TCP_MIGRATE_DROP,
+        Verdict::Reset => c::TCP_MIGRATE_RESET,
+    }
+}
+
+unsafe extern "C" fn reset(sk: *mut c::sock, rx: *const c::tcp_migrate_rx) -> bool {
+    // SAFETY: TCP holds the socket's lock, and is receiving the segment.
+    let (mut sock, rx) = unsafe { (Locked::from_raw(sk), Rx::from_raw(rx)) };
+    rx.is_some_and(|rx| {
+        driver::handle(&mut sock, Event::Reset(&rx.incoming), None) == Verdict::Drop
+    })
+}
+
+unsafe extern "C" fn stalled(sk: *mut c::sock, count: u32, expired: bool) -> bool {
+    // SAFETY: TCP holds the socket's lock.
+    let mut sock = unsafe { Locked::from_raw(sk) };
+    driver::handle(&mut sock, Event::Stalled { count, expired }, None) == Verdict::Drop
+}
+
+unsafe extern "C" fn shutdown(sk: *mut c::sock) {
+    // SAFETY: TCP holds the socket's lock.
+    driver::handle(&mut unsafe { Locked::from_raw(sk) }, Event::Shutdown, None);
+}
+
+unsafe extern "C" fn timer(sk: *mut c::sock) {
+    // SAFETY: TCP holds the socket's lock.
+    driver::timer(&mut unsafe { Locked::from_raw(sk) });
+}
+
+unsafe extern "C" fn close(sk: *mut c::sock) {
+    // SAFETY: TCP holds the socket's lock, or it is a stillborn child that nobody else knows.
+    driver::close(&mut unsafe { Locked::from_raw(sk) });
+}
+
+unsafe extern "C" fn release(sk: *mut c::sock) {
+    // SAFETY: As for `close`.
+    let mut sock = unsafe { Locked::from_raw(sk) };
+    driver::close(&mut sock);
+    // SAFETY: This is the `release` callback.
+    unsafe { sock.free_conn() };
+}
+
+unsafe extern "C" fn setsockopt(
+    sk: *mut c::sock,
+    name: c_int,
+    value: *const u8,
+    len: u32,
+) -> c_int {
+    // SAFETY: The caller has the socket open, and `value` is a copy of `len` bytes.
+    let (sock, value) = unsafe {
+        (
+            Sock::from_raw(sk),
+            slice::from_raw_parts(value, len as usize),
+        )
+    };
+    errno(
+        sock.ok_or(EINVAL)
+            .and_then(|sock| proc::sockopt::set(&sock, name as u32, value)),
+    )
+}
+
+unsafe extern "C" fn getsockopt(sk: *mut c::sock, name: c_int, value: *mut u8, size: u32) -> c_int {
+    // SAFETY: The caller has the socket open, and `value` is `size` zeroed bytes for us to fill.
+    let (sock, value) = unsafe {
+        (
+            Sock::from_raw(sk),
+            slice::from_raw_parts_mut(value, size as usize),
+        )
+    };
+    let length = sock
+        .ok_or(EINVAL)
+        .and_then(|sock| proc::sockopt::get(&sock, name as u32, value));
+    length.map_or_else(Error::to_errno, |length| length as c_int)
+}
+
+unsafe extern "C" fn ioctl(sk: *mut c::sock, command: u32, argument: c_ulong) -> c_int {
+    // SAFETY: The caller has the socket open.
+    let sock = unsafe { Sock::from_raw(sk) };
+    errno(
+        sock.ok_or(EINVAL)
+            .and_then(|sock| proc::sockopt::ioctl(&sock, command, argument)),
+    )
+}
+
+unsafe extern "C" fn show_counters(net: *mut c::net, seq: *mut c::seq_file) {
+    // SAFETY: The open file pins `net`.
+    let net = unsafe { Net::from_raw(net) };
+    let _ = proc::counters::show(net, &mut SeqFile(seq, PhantomData));
+}
+
+unsafe extern "C" fn dir_next(
+    net: *mut c::net,
+    from: c_ulong,
+    entry: *mut c::proc_net_dirent,
+) -> bool {
+    // SAFETY: `net_exit` waits for this call, and `entry` is ours to fill.
+    let (net, entry) = unsafe { (Net::from_raw(net), &mut *entry) };
+    proc::directory::next(net, from, entry).is_some()
+}
+
+unsafe extern "C" fn dir_find(
+    net: *mut c::net,
+    name: *const u8,
+    len: usize,
+    entry: *mut c::proc_net_dirent,
+) -> bool {
+    // SAFETY: As for `dir_next`, and the name has `len` bytes.
+    let (net, name, entry) = unsafe {
+        (
+            Net::from_raw(net),
+            slice::from_raw_parts(name, len),
+            &mut *entry,
+        )
+    };
+    proc::directory::find(net, name, entry).is_some()
+}
+
+unsafe extern "C" fn dir_show(net: *mut c::net, id: c_ulong, seq: *mut c::seq_file) -> c_int {
+    // SAFETY: `net_exit` waits for this call.
+    let net = unsafe { Net::from_raw(net) };
+    errno(proc::directory::show(
+        net,
+        id,
+        &mut SeqFile(seq, PhantomData),
+    ))
+}
+
+unsafe extern "C" fn dir_version(net: *mut c::net, id: c_ulong) -> u32 {
+    // SAFETY: `net_exit` waits for this call.
+    proc::directory::version(unsafe { Net::from_raw(net) }, id).map_or(0, |version| version.get())
+}
+
+unsafe extern "C" fn dir_write(
+    net: *mut c::net,
+    id: c_ulong,
+    text: *const u8,
+    len: usize,
+    nonblock: bool,
+) -> c_int {
+    // SAFETY: `net_exit` waits for this call, and `text` is a copy of `len` bytes.
+    let (net, text) = unsafe { (Net::from_raw(net), slice::from_raw_parts(text, len)) };
+    errno(proc::directory::write(net, id, text, nonblock))
+}
+
+extern "C" fn net_init() -> *mut c_void {
+    KBox::new(State::new(), GFP_KERNEL)
+        .map_or(core::ptr::null_mut(), |state| KBox::into_raw(state).cast())
+}
+
+unsafe extern "C" fn net_exit(state: *mut c_void) {
+    // SAFETY: This is the box that `net_init` made, and nothing uses it any more.
+    drop(unsafe { KBox::<State>::from_raw(state.cast()) });
+}
+
+unsafe extern "C" fn net_work(net: *mut c::net) {
+    // SAFETY: `net_exit` waits for this call.
+    worker::run(unsafe { Net::from_raw(net) });
+}
+
+extern "C" fn pool_work() {
+    pool::refill();
+}

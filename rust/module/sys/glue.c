@@ -1,0 +1,270 @@
+// SPDX-License-Identifier: GPL-2.0
+
+#include <linux/module.h>
+#include <linux/proc_fs.h>
+#include <linux/random.h>
+#include <linux/seq_file.h>
+#include <linux/wait_bit.h>
+#include <net/dst.h>
+#include <net/netns/generic.h>
+#include <net/sock.h>
+
+#include "glue.h"
+
+struct tm_net {
+	struct net *net;
+	void *state;
+	spinlock_t lock;	/* for the tables in @state */
+	struct delayed_work work;
+	unsigned long __percpu *counters;
+	struct tm_sysctls sysctls;
+	struct ctl_table_header *sysctl_header;
+	struct proc_dir_entry *dir;
+};
+
+static struct tm_callbacks callbacks;
+static unsigned int net_id;
+static DEFINE_SPINLOCK(pool_lock);
+
+static struct tm_net *tm_net(struct net *net)
+{
+	return net_generic(net, net_id);
+}
+
+static unsigned long to_jiffies(u64 usecs)
+{
+	return usecs_to_jiffies(min_t(u64, usecs, INT_MAX));
+}
+
+static void run_pool_work(struct work_struct *work)
+{
+	callbacks.pool_work();
+}
+
+static DECLARE_DELAYED_WORK(pool_work, run_pool_work);
+
+static void run_net_work(struct work_struct *work)
+{
+	callbacks.net_work(container_of(work, struct tm_net, work.work)->net);
+}
+
+static void tm_net_exit(struct net *net)
+{
+	struct tm_net *tn = tm_net(net);
+
+	proc_remove(tn->dir);
+	disable_delayed_work_sync(&tn->work);
+	if (tn->sysctl_header)
+		tm_sysctl_unregister(tn->sysctl_header);
+	if (tn->state)
+		callbacks.net_exit(tn->state);
+	free_percpu(tn->counters);
+}
+
+static int tm_net_init(struct net *net)
+{
+	struct tm_net *tn = tm_net(net);
+
+	tn->net = net;
+	spin_lock_init(&tn->lock);
+	INIT_DELAYED_WORK(&tn->work, run_net_work);
+	tn->counters = __alloc_percpu(callbacks.counters * sizeof(long), sizeof(long));
+	tn->state = callbacks.net_init();
+	tn->sysctl_header = tm_sysctl_register(net, &tn->sysctls);
+	if (tn->counters && tn->state && tn->sysctl_header)
+		tn->dir = proc_create_net_dir(net, "migrate", &callbacks.dir);
+	if (tn->dir)
+		return 0;
+	tm_net_exit(net);
+	return -ENOMEM;
+}
+
+/* As a subsystem it exits after the devices, when no segment can arrive. */
+static struct pernet_operations net_ops = {
+	.init	= tm_net_init,
+	.exit	= tm_net_exit,
+	.id	= &net_id,
+	.size	= sizeof(struct tm_net),
+};
+
+int tm_register(const struct tm_callbacks *cb)
+{
+	int err;
+
+	callbacks = *cb;
+	callbacks.tcp.owner = THIS_MODULE;
+	err = register_pernet_subsys(&net_ops);
+	if (err)
+		return err;
+	err = tcp_migrate_register(&callbacks.tcp);
+	if (err)
+		unregister_pernet_subsys(&net_ops);
+	return err;
+}
+
+void tm_unregister(void)
+{
+	tcp_migrate_unregister();
+	unregister_pernet_subsys(&net_ops);
+	disable_delayed_work_sync(&pool_work);
+}
+
+void *tm_net_state(struct net *net)
+{
+	return tm_net(net)->state;
+}
+
+void tm_net_sysctls(struct net *net, struct tm_sysctls *values)
+{
+	const struct tm_sysctls *live = &tm_net(net)->sysctls;
+
+	values->enabled = READ_ONCE(live->enabled);
+	values->curve = READ_ONCE(live->curve);
+	values->allow_insecure = READ_ONCE(live->allow_insecure);
+	values->wait_timeout = READ_ONCE(live->wait_timeout);
+}
+
+void tm_net_lock(struct net *net)
+{
+	spin_lock_bh(&tm_net(net)->lock);
+}
+
+void tm_net_unlock(struct net *net)
+{
+	spin_unlock_bh(&tm_net(net)->lock);
+}
+
+/* Only a delay of zero changes a run that is already scheduled. */
+void tm_net_schedule(struct net *net, u64 usecs)
+{
+	struct delayed_work *work = &tm_net(net)->work;
+
+	if (usecs)
+		queue_delayed_work(system_unbound_wq, work, to_jiffies(usecs));
+	else
+		mod_delayed_work(system_unbound_wq, work, 0);
+}
+
+void tm_net_count(struct net *net, u32 counter)
+{
+	if (counter < callbacks.counters)
+		this_cpu_inc(tm_net(net)->counters[counter]);
+}
+
+u64 tm_net_counted(struct net *net, u32 counter)
+{
+	u64 sum = 0;
+	int cpu;
+
+	if (counter >= callbacks.counters)
+		return 0;
+	for_each_possible_cpu(cpu)
+		sum += READ_ONCE(per_cpu_ptr(tm_net(net)->counters, cpu)[counter]);
+	return sum;
+}
+
+void tm_pool_lock(void)
+{
+	spin_lock_bh(&pool_lock);
+}
+
+void tm_pool_unlock(void)
+{
+	spin_unlock_bh(&pool_lock);
+}
+
+void tm_pool_schedule(u64 usecs)
+{
+	queue_delayed_work(system_unbound_wq, &pool_work, to_jiffies(usecs));
+}
+
+struct net *tm_sock_net(const struct sock *sk)
+{
+	return sock_net(sk);
+}
+
+void tm_sock_hold(struct sock *sk)
+{
+	sock_hold(sk);
+}
+
+void tm_sock_put(struct sock *sk)
+{
+	sock_put(sk);
+}
+
+/* Not lock_sock(): TCP expects that nobody owns a socket before accept(). */
+bool tm_sock_lock(struct sock *sk)
+{
+	return lock_sock_fast(sk);
+}
+
+void tm_sock_unlock(struct sock *sk, bool slow)
+{
+	unlock_sock_fast(sk, slow);
+}
+
+bool tm_sock_is_callers(struct sock *sk)
+{
+	return uid_eq(current_fsuid(), READ_ONCE(sk->sk_uid)) ||
+	       ns_capable(sock_net(sk)->user_ns, CAP_NET_ADMIN);
+}
+
+/* Only for a socket that the caller has open. */
+bool tm_sock_is_nonblocking(const struct sock *sk)
+{
+	const struct socket *sock = sk->sk_socket;
+
+	return sock && sock->file && (sock->file->f_flags & O_NONBLOCK);
+}
+
+/* A copy that can outlive the receive path's RCU section. */
+struct sk_buff *tm_skb_keep(struct sk_buff *skb)
+{
+	skb = skb_clone(skb, GFP_ATOMIC);
+	if (skb)
+		skb_dst_force(skb);
+	return skb;
+}
+
+void tm_skb_free(struct sk_buff *skb)
+{
+	kfree_skb(skb);
+}
+
+u64 tm_now_us(void)
+{
+	return div_u64(ktime_get_ns(), NSEC_PER_USEC);
+}
+
+int tm_wait_for_random(void)
+{
+	return wait_for_random_bytes();
+}
+
+void tm_random(u8 *bytes, size_t len)
+{
+	get_random_bytes(bytes, len);
+}
+
+void tm_yield(void)
+{
+	cond_resched();
+}
+
+int tm_wait_while(int *word, int value)
+{
+	return wait_var_event_interruptible(word, READ_ONCE(*word) != value);
+}
+
+void tm_wake(int *word)
+{
+	/* wake_up_var() needs the store to @word ordered before it. */
+	smp_mb();
+	wake_up_var(word);
+}
+
+void tm_seq_write(struct seq_file *seq, const u8 *bytes, size_t len)
+{
+	seq_write(seq, bytes, len);
+}

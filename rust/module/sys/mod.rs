@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe wrappers for what the module needs of the kernel. No `unsafe` exists outside them.
+//!
+//! Locks nest in this order: a socket's, then its namespace's table or the key pool.
+
+mod callbacks;
+mod net;
+mod sock;
+mod waiter;
+
+pub(crate) use callbacks::Registration;
+pub(crate) use net::{Net, Skb};
+pub(crate) use sock::{Locked, Rx, Settings, Sock, SockRef};
+pub(crate) use waiter::Waiter;
+
+use core::{cell::UnsafeCell, fmt, marker::PhantomData};
+use kernel::{error::to_result, prelude::*};
+use migrate_protocol::{Duration, Instant, Pool};
+
+/// What bindgen makes of `glue.h`.
+#[allow(clippy::all, clippy::undocumented_unsafe_blocks)]
+#[allow(
+    dead_code,
+    missing_docs,
+    non_camel_case_types,
+    non_upper_case_globals,
+    unreachable_pub
+)]
+pub(crate) mod c {
+    use kernel::ffi;
+    include!(env!("TCP_MIGRATE_BINDINGS"));
+}
+
+/// The monotonic clock.
+pub(crate) fn now() -> Instant {
+    // SAFETY: It may be called from anywhere.
+    Instant(unsafe { c::tm_now_us() })
+}
+
+/// Sleeps until [`random`] is unpredictable.
+pub(crate) fn wait_for_random() -> Result {
+    // SAFETY: It has no preconditions but that the caller may sleep.
+    to_result(unsafe { c::tm_wait_for_random() })
+}
+
+/// Fills `bytes` from the kernel's generator.
+pub(crate) fn random(bytes: &mut [u8]) {
+    // SAFETY: `bytes` is writable for its length.
+    unsafe { c::tm_random(bytes.as_mut_ptr(), bytes.len()) }
+}
+
+/// Lets other tasks run. Only for workers.
+pub(crate) fn yield_now() {
+    // SAFETY: It has no preconditions but that the caller may sleep.
+    unsafe { c::tm_yield() }
+}
+
+/// # Invariants
+///
+/// The pool is used only under the lock of `tm_pool_lock`.
+struct SharedPool(UnsafeCell<Pool>);
+
+// SAFETY: By the invariant, one thread at a time uses the pool, which is `Send`.
+unsafe impl Sync for SharedPool {}
+
+static POOL: SharedPool = SharedPool(UnsafeCell::new(Pool::EMPTY));
+
+/// Runs `f`, which must not sleep, on the key pool.
+pub(crate) fn with_pool<R>(f: impl FnOnce(&mut Pool) -> R) -> R {
+    // SAFETY: The lock is taken around the only reference that is made, as the invariant asks.
+    unsafe {
+        c::tm_pool_lock();
+        let result = f(&mut *POOL.0.get());
+        c::tm_pool_unlock();
+        result
+    }
+}
+
+/// Has [`crate::pool::refill`] run after `delay`, unless a run is scheduled already.
+pub(crate) fn schedule_refill(delay: Duration) {
+    // SAFETY: The work item is static, and `tm_unregister` disables it before the module goes.
+    unsafe { c::tm_pool_schedule(delay.0) }
+}
+
+/// Wakes those who poll the file of connection `id`.
+pub(crate) fn notify_file(id: usize) {
+    // SAFETY: It may be called from anywhere, with any number.
+    unsafe { c::proc_net_dir_notify(id) }
+}
+
+/// The text of a file in `/proc`.
+///
+/// # Invariants
+///
+/// The pointer is a `seq_file` whose `show` callback lasts for `'a`.
+pub(crate) struct SeqFile<'a>(*mut c::seq_file, PhantomData<&'a mut ()>);
+
+impl fmt::Write for SeqFile<'_> {
+    /// Never fails: on overflow the kernel calls again with a larger buffer.
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        // SAFETY: The file is valid by the invariant, and `text` is readable for its length.
+        unsafe { c::tm_seq_write(self.0, text.as_ptr(), text.len()) };
+        Ok(())
+    }
+}

@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Network namespaces, and the module's state in each.
+
+use super::c;
+use super::sock::{raw_path, SockRef};
+use crate::table::Table;
+use core::cell::UnsafeCell;
+use core::marker::PhantomData;
+use core::ptr::{null_mut, NonNull};
+use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
+use migrate_protocol::{Counters, Duration, HostSecret, Key, Path};
+
+/// # Invariants
+///
+/// `table` is used only under the lock of `tm_net_lock`.
+pub(super) struct State {
+    secret: HostSecret,
+    table: UnsafeCell<Table>,
+    has_aliases: AtomicBool,
+    replaying: AtomicPtr<c::sk_buff>,
+}
+
+impl State {
+    pub(super) fn new() -> Self {
+        let mut secret = Key::default();
+        super::random(&mut secret.0);
+        Self {
+            secret: HostSecret(secret),
+            table: UnsafeCell::new(Table::new()),
+            has_aliases: AtomicBool::new(false),
+            replaying: AtomicPtr::new(null_mut()),
+        }
+    }
+}
+
+/// A segment that is kept to be received again.
+///
+/// # Invariants
+///
+/// It owns a buffer from `tm_skb_keep`.
+pub(crate) struct Skb(pub(super) NonNull<c::sk_buff>);
+
+impl Drop for Skb {
+    fn drop(&mut self) {
+        // SAFETY: The buffer is ours, by the invariant.
+        unsafe { c::tm_skb_free(self.0.as_ptr()) }
+    }
+}
+
+/// A network namespace.
+///
+/// # Invariants
+///
+/// For `'a`, the namespace is between the module's `net_init` and `net_exit`.
+#[derive(Clone, Copy)]
+pub(crate) struct Net<'a>(*mut c::net, PhantomData<&'a State>);
+
+impl<'a> Net<'a> {
+    /// # Safety
+    ///
+    /// `net` must meet the type's invariant.
+    pub(super) unsafe fn from_raw(net: *mut c::net) -> Self {
+        Self(net, PhantomData)
+    }
+
+    fn state(self) -> &'a State {
+        // SAFETY: By the invariant this is the box that `net_init` made, and it is not yet freed.
+        unsafe { &*c::tm_net_state(self.0).cast() }
+    }
+
+    pub(crate) fn secret(self) -> &'a HostSecret {
+        &self.state().secret
+    }
+
+    pub(crate) fn sysctls(self) -> c::tm_sysctls {
+        let mut values = c::tm_sysctls::default();
+        // SAFETY: The namespace is valid by the invariant.
+        unsafe { c::tm_net_sysctls(self.0, &mut values) };
+        values
+    }
+
+    /// Runs `f`, which must not sleep, on the namespace's tables.
+    pub(crate) fn with_table<R>(self, f: impl FnOnce(&mut Table) -> R) -> R {
+        let state = self.state();
+        // SAFETY: The namespace is valid by the invariant. The lock is taken around the only
+        // reference that is made to the table, as the invariant of `State` asks.
+        unsafe {
+            c::tm_net_lock(self.0);
+            let table = &mut *state.table.get();
+            let result = f(table);
+            state
+                .has_aliases
+                .store(table.has_aliases(), Ordering::Relaxed);
+            c::tm_net_unlock(self.0);
+            result
+        }
+    }
+
+    /// Whether a lookup by alias is worth the lock.
+    pub(crate) fn has_aliases(self) -> bool {
+        self.state().has_aliases.load(Ordering::Relaxed)
+    }
+
+    /// Has [`crate::worker::run`] run after `delay`. Only zero changes a scheduled run.
+    pub(crate) fn schedule_worker(self, delay: Duration) {
+        // SAFETY: The namespace is valid by the invariant.
+        unsafe { c::tm_net_schedule(self.0, delay.0) }
+    }
+
+    pub(crate) fn count(self, counters: impl Into<Counters>) {
+        for index in counters.into() {
+            // SAFETY: The namespace is valid by the invariant, and C checks the index.
+            unsafe { c::tm_net_count(self.0, index as u32) }
+        }
+    }
+
+    pub(crate) fn counted(self, index: usize) -> u64 {
+        // SAFETY: The namespace is valid by the invariant, and C checks the index.
+        unsafe { c::tm_net_counted(self.0, index as u32) }
+    }
+
+    /// The socket that has `path`.
+    pub(crate) fn lookup(self, path: &Path) -> Option<SockRef> {
+        // SAFETY: The namespace is valid by the invariant. The result is null, or a full TCP
+        // socket with a reference for us.
+        unsafe { SockRef::from_raw(c::tcp_migrate_lookup(self.0, &raw_path(path))) }
+    }
+
+    /// Passes `skb` to TCP again. Only for the worker, with no lock held.
+    pub(crate) fn replay(self, skb: Skb) {
+        let skb = core::mem::ManuallyDrop::new(skb).0.as_ptr();
+        self.state().replaying.store(skb, Ordering::Relaxed);
+        // SAFETY: The namespace is valid by the invariant, and we give up the buffer.
+        unsafe { c::tcp_migrate_replay(self.0, skb) };
+        self.state().replaying.store(null_mut(), Ordering::Relaxed);
+    }
+
+    pub(super) fn is_replaying(self, skb: *mut c::sk_buff) -> bool {
+        self.state().replaying.load(Ordering::Relaxed) == skb
+    }
+}

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One namespace's connections, and the ways to find them.
+
+use crate::sys::{Skb, SockRef};
+use kernel::prelude::*;
+use kernel::rbtree::RBTree;
+use migrate_protocol::{Alias, Found, Instant, Path, Route, Token};
+
+/// Names a connection within its namespace. Never reused.
+pub(crate) type Id = usize;
+
+/// How many Migrate SYNs may wait for keys.
+const MAX_DEFERRED: usize = 128;
+
+pub(crate) struct Table {
+    last_id: Id,
+    sockets: RBTree<Id, SockRef>,
+    tokens: RBTree<(Token, u16, Id), ()>,
+    aliases: RBTree<(Path, Alias, Id), ()>,
+    /// Connections whose key is yet to be derived, by when.
+    underived: RBTree<(Instant, Id), ()>,
+    deferred: KVec<Skb>,
+}
+
+fn insert<K: Ord, V>(tree: &mut RBTree<K, V>, key: K, value: V) -> Result {
+    tree.try_create_and_insert(key, value, GFP_ATOMIC | __GFP_NOWARN)
+        .map(drop)
+}
+
+fn first_from<K: Ord + Copy, V>(tree: &mut RBTree<K, V>, from: &K) -> Option<K> {
+    tree.cursor_lower_bound(from)
+        .map(|cursor| *cursor.current().0)
+}
+
+impl Table {
+    pub(crate) fn new() -> Self {
+        Self {
+            last_id: 0,
+            sockets: RBTree::new(),
+            tokens: RBTree::new(),
+            aliases: RBTree::new(),
+            underived: RBTree::new(),
+            deferred: KVec::new(),
+        }
+    }
+
+    pub(crate) fn add(&mut self, sock: SockRef) -> Result<Id> {
+        self.last_id = self.last_id.checked_add(1).ok_or(ENOSPC)?;
+        insert(&mut self.sockets, self.last_id, sock)?;
+        Ok(self.last_id)
+    }
+
+    pub(crate) fn remove(&mut self, id: Id) {
+        self.sockets.remove(&id);
+    }
+
+    pub(crate) fn get(&self, id: Id) -> Option<SockRef> {
+        self.sockets.get(&id).cloned()
+    }
+
+    /// The first connection whose id is not below `id`.
+    pub(crate) fn next(&mut self, id: Id) -> Option<(Id, SockRef)> {
+        let id = first_from(&mut self.sockets, &id)?;
+        Some((id, self.get(id)?))
+    }
+
+    pub(crate) fn add_route(&mut self, route: Route, id: Id) -> Result {
+        match route {
+            Route::Token(token, port) => insert(&mut self.tokens, (token, port, id), ()),
+            Route::Alias(path, alias) => insert(&mut self.aliases, (path, alias, id), ()),
+        }
+    }
+
+    pub(crate) fn remove_route(&mut self, route: Route, id: Id) {
+        match route {
+            Route::Token(token, port) => self.tokens.remove(&(token, port, id)),
+            Route::Alias(path, alias) => self.aliases.remove(&(path, alias, id)),
+        };
+    }
+
+    pub(crate) fn by_token(&mut self, token: Token, port: u16) -> Found<SockRef> {
+        let mut holder_from = |id| {
+            let found = first_from(&mut self.tokens, &(token, port, id))?;
+            ((found.0, found.1) == (token, port)).then_some(found.2)
+        };
+        match holder_from(0) {
+            Some(id) if holder_from(id.saturating_add(1)).is_some() => Found::Many,
+            Some(id) => self.get(id).map_or(Found::None, Found::One),
+            None => Found::None,
+        }
+    }
+
+    pub(crate) fn has_aliases(&self) -> bool {
+        self.aliases.keys().next().is_some()
+    }
+
+    pub(crate) fn by_alias(&mut self, path: &Path) -> Option<(SockRef, Alias)> {
+        let (_, alias, id) = first_from(&mut self.aliases, &(*path, Alias::Previous, 0))
+            .filter(|found| found.0 == *path)?;
+        Some((self.get(id)?, alias))
+    }
+
+    /// Whether a connection other than `id` has `path` as an alias.
+    pub(crate) fn is_claimed(&mut self, path: &Path, id: Id) -> bool {
+        let mut cursor = self
+            .aliases
+            .cursor_lower_bound(&(*path, Alias::Previous, 0));
+        while let Some(at) = cursor.filter(|at| at.current().0 .0 == *path) {
+            if at.current().0 .2 != id {
+                return true;
+            }
+            cursor = at.move_next();
+        }
+        false
+    }
+
+    pub(crate) fn add_underived(&mut self, due: Instant, id: Id) -> Result {
+        insert(&mut self.underived, (due, id), ())
+    }
+
+    pub(crate) fn remove_underived(&mut self, due: Instant, id: Id) {
+        self.underived.remove(&(due, id));
+    }
+
+    pub(crate) fn first_underived(&self) -> Option<(Instant, Id)> {
+        self.underived.keys().next().copied()
+    }
+
+    pub(crate) fn defer(&mut self, keep: impl FnOnce() -> Option<Skb>) -> bool {
+        self.deferred.len() < MAX_DEFERRED
+            && keep().is_some_and(|skb| self.deferred.push(skb, GFP_ATOMIC | __GFP_NOWARN).is_ok())
+    }
+
+    pub(crate) fn take_deferred(&mut self) -> KVec<Skb> {
+        core::mem::take(&mut self.deferred)
+    }
+}
