@@ -1,0 +1,37 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Runs in the VM: the kernel's own kselftest runner, on every executable *.py
+# here, or on those that have the cases which $CASE names.
+
+set -euo pipefail
+
+here=$(cd "$(dirname "$0")" && pwd)
+cd "$(mktemp -d)"
+chmod 755 .
+cp -r "$TCP_MIGRATE_KERNEL"/{kselftest,run_kselftest.sh} .
+cp -r "$here" tcp_migrate
+export TCP_MIGRATE_SOURCE=$here/../..
+
+for test in tcp_migrate/*.py; do
+	name=$(basename "$test" .py)
+	for wanted in ${CASE:-$name}; do
+		if [ "$wanted" = "$name" ] || grep -q "^def ${wanted%%.*}(" "$test"; then
+			echo "tcp_migrate:$name.py"
+			break
+		fi
+	done
+done >kselftest-list.txt
+
+./run_kselftest.sh | tee log || true
+
+# The runner's own status says nothing, and a skip is a failure here.
+passed=$(grep -c '^# ok ' log || true)
+failed=$(grep -cE '^# not ok |# SKIP' log || true)
+programs=$(grep -c '^ok .*\.py$' log || true)
+grep -E '^(# )?not ok |# SKIP' log || true
+echo "$passed passed, $failed failed"
+if [ "$passed" = 0 ] && [ "$failed" = 0 ]; then
+	echo "no case is called '${CASE:-}'"
+	exit 1
+fi
+[ "$failed" = 0 ] && [ "$programs" = "$(wc -l <kselftest-list.txt)" ]
