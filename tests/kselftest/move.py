@@ -162,7 +162,7 @@ def move_before_the_key_is_derived(net, curve):
 def fresh_path_state(net):
     """A fast path with large packets, then a slow one with small ones."""
     for host, link in ((net.m, "a"), (net.r, "a"), (net.r, "s"), (net.s, "s")):
-        host.ip(f"link set {link} mtu 9000")
+        host.ip(f"link set dev {link} mtu 9000")
     net.shape("b", "delay 300ms")
     connection = net.connect()
     with connection.traffic(backlog=2_000_000) as traffic:

@@ -36,12 +36,12 @@ class Network:
         self.r.sysctl("ipv6.conf.all.forwarding", 1)
         self.s.sysctl("ipv4.conf.all.promote_secondaries", 1)
         self.r.ip(*self._link("a", self.m), *self._link("b", self.m), *self._link("s", self.s))
-        self.m.ip("link set lo up", *self._join("a", self.A, 1), *self._join("b", self.B, 2))
+        self.m.ip("link set dev lo up", *self._join("a", self.A, 1), *self._join("b", self.B, 2))
         self.m.run(
             "ip", f"-{version}", "-batch", "-", input=f"rule add from {self.B} table 2\n"
             f"route add default via {self.address('b', 1)} table 2",
         )
-        self.s.ip("link set lo up", *self._join("s", self.S, 1), self.assign("s", self.S2))
+        self.s.ip("link set dev lo up", *self._join("s", self.S, 1), self.assign("s", self.S2))
 
     def __enter__(self):
         return self
@@ -63,15 +63,15 @@ class Network:
         # Different indices make the kernel report the carrier at once.
         index = self._next_index = self._next_index + 2
         return (
-            f"link add {link} index {index} type veth peer name {link} index {index + 1} "
+            f"link add name {link} index {index} type veth peer name {link} index {index + 1} "
             f"netns {host.path}",
             self.assign(link, self.address(link, 1)),
-            f"link set {link} up",
+            f"link set dev {link} up",
         )
 
     def _join(self, link, address, metric):
         return (
-            f"link set {link} up",
+            f"link set dev {link} up",
             self.assign(link, address),
             f"route replace {self.anywhere} via {self.address(link, 1)} metric {metric}",
         )
@@ -80,7 +80,7 @@ class Network:
         x = Host("x")
         self.hosts.append(x)
         self.r.ip(*self._link("x", x))
-        x.ip("link set lo up", *self._join("x", self.X, 1))
+        x.ip("link set dev lo up", *self._join("x", self.X, 1))
         return x
 
     def shape(self, links="abs", netem=USUAL_LINK):
@@ -90,7 +90,7 @@ class Network:
     def lose(self, address):
         host, link = {self.A: (self.m, "a"), self.B: (self.m, "b")}.get(address, (self.s, "s"))
         # The route to a link without an address would still be used.
-        down = [f"link set {link} down"] if link == "a" else []
+        down = [f"link set dev {link} down"] if link == "a" else []
         host.ip(f"address del {address}/{self.length} dev {link}", *down)
 
     def regain_a(self):
