@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The pool of key pairs.
+
+use migrate_protocol::{Curve, Duration, Instant, KeyPair, Pool, Role};
+
+/// Adds a client's P-256 key that `take` knows by `mark`.
+fn put(pool: &mut Pool, mark: u8) {
+    let mut key = KeyPair::default();
+    key.public[0] = mark;
+    pool.put(Curve::P256, Role::Active, key);
+}
+
+fn take(pool: &mut Pool, millis: u64) -> Option<(u8, bool)> {
+    let now = Instant(0).after(Duration::millis(millis));
+    let (key, shared) = pool.take(Curve::P256, Role::Active, now)?;
+    Some((key.public[0], shared))
+}
+
+fn holding(keys: u8) -> Pool {
+    let mut pool = Pool::EMPTY;
+    (1..=keys).for_each(|mark| put(&mut pool, mark));
+    pool
+}
+
+/// Returns the kinds that the pool asked for.
+fn fill(pool: &mut Pool, level: usize) -> Vec<(Curve, Role)> {
+    let refill = || {
+        pool.wanted(level)
+            .inspect(|&(curve, role)| pool.put(curve, role, KeyPair::default()))
+    };
+    std::iter::from_fn(refill).take(1000).collect()
+}
+
+#[test]
+fn each_key_is_handed_out_once_before_any_is_shared() {
+    let mut pool = holding(3);
+    let mut taken = [(); 3].map(|()| take(&mut pool, 0).unwrap());
+    taken.sort();
+    assert_eq!(taken, [(1, false), (2, false), (3, false)]);
+}
+
+#[test]
+fn the_last_key_is_shared_for_ten_seconds_from_its_first_use() {
+    let mut pool = holding(1);
+    assert_eq!(take(&mut pool, 60_000), Some((1, false)));
+    assert_eq!(take(&mut pool, 69_999), Some((1, true)));
+    assert_eq!(take(&mut pool, 70_000), None);
+}
+
+#[test]
+fn a_new_key_retires_a_shared_one() {
+    let mut pool = holding(1);
+    take(&mut pool, 0);
+    put(&mut pool, 2);
+    assert_eq!(
+        [take(&mut pool, 20_000), take(&mut pool, 20_000)],
+        [Some((2, false)), Some((2, true))]
+    );
+}
+
+#[test]
+fn curves_and_roles_do_not_share_keys_and_curve_0_needs_none() {
+    let mut pool = holding(3);
+    assert!(pool.take(Curve::P256, Role::Passive, Instant(0)).is_none());
+    assert!(pool.take(Curve::P192, Role::Active, Instant(0)).is_none());
+    let (key, shared) = pool
+        .take(Curve::Insecure, Role::Active, Instant(0))
+        .unwrap();
+    assert_eq!((key.public, shared), ([0; 32], false));
+}
+
+#[test]
+fn refilling_serves_the_emptiest_shelf_and_ends() {
+    let mut pool = holding(1);
+    let kinds = fill(&mut pool, 2);
+    assert_eq!(kinds.len(), 7);
+    assert!(!kinds[..3].contains(&(Curve::P256, Role::Active)));
+    assert_eq!(fill(&mut pool, usize::MAX).len(), 4 * 30);
+}
+
+#[test]
+fn a_key_in_use_counts_as_missing() {
+    let mut pool = holding(0);
+    fill(&mut pool, 1);
+    take(&mut pool, 0);
+    assert_eq!(fill(&mut pool, 1), [(Curve::P256, Role::Active)]);
+}
+
+#[test]
+fn clearing_leaves_no_key() {
+    let mut pool = holding(40);
+    pool.clear();
+    assert_eq!(take(&mut pool, 0), None);
+}

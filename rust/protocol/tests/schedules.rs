@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Seeded random schedules. The simulator checks its invariants after each step.
+
+pub mod sim;
+
+use migrate_protocol::State;
+use sim::*;
+
+const SEEDS: u64 = 150;
+
+const FATES: [Fate; 7] = [
+    Fate::Lose,
+    Fate::Lose,
+    Fate::Refuse,
+    Fate::Delay(ms(15)),
+    Fate::Delay(ms(700)),
+    Fate::Double(ms(25)),
+    Fate::Double(secs(2)),
+];
+
+/// Random requests, data, resets and replays on a bad network.
+fn storm(seed: u64, movers: &[usize], pauses: bool) -> Sim {
+    println!("seed {seed}");
+    let (mut sim, mut random) = (Sim::ready(), Random(seed));
+    let trouble = random.pick(&[10, 30, 60]);
+    for _ in 0..25 {
+        let (side, mover) = (random.pick(&[CLIENT, SERVER]), random.pick(movers));
+        match random.below(10) {
+            0..=2 => sim[mover].move_to(random.pick(&[1, 2, 3, 4])),
+            3 if pauses && sim[mover].state() != State::Moving => sim[mover].pause(),
+            4 => sim.inject(&sim.reset_for(side)),
+            5..=7 if !sim.log.is_empty() => {
+                let (_, packet) = random.pick(&sim.log);
+                sim.inject(&random.pick(&[
+                    packet.sent_from(stranger(1)),
+                    packet.reflected(),
+                    packet,
+                ]));
+            }
+            _ => sim[side].write(100),
+        }
+        let time = ms(random.pick(&[0, 5, 15, 25, 100, 500, 3000, 11_000]));
+        sim.run_on(time, |_| {
+            if random.below(100) < trouble {
+                random.pick(&FATES)
+            } else {
+                Fate::Deliver
+            }
+        });
+    }
+    sim
+}
+
+/// On a perfect network, every request ends and data from both ends gets through.
+fn heal(mut sim: Sim) {
+    sim.run(secs(15));
+    assert_eq!([sim[CLIENT].unfinished(), sim[SERVER].unfinished()], [0; 2]);
+    if SIDES
+        .iter()
+        .all(|(side, _)| sim[*side].state() == State::Paused)
+    {
+        let place = sim[CLIENT].place();
+        sim[CLIENT].move_to(place);
+    }
+    for side in [CLIENT, SERVER] {
+        sim[side].write(100);
+    }
+    sim.run(secs(60));
+    sim.assert_settled();
+}
+
+#[test]
+fn one_end_moves() {
+    (0..SEEDS).for_each(|seed| heal(storm(seed, &[seed as usize % 2], false)));
+}
+
+#[test]
+fn both_ends_move() {
+    (0..SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], false)));
+}
+
+#[test]
+fn both_ends_move_and_pause_between_their_moves() {
+    (0..SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], true)));
+}

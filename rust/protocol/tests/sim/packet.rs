@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Segments as bytes on the simulated network.
+
+use migrate_protocol::wire::{Message, Segment, ACK, RST, SYN};
+use migrate_protocol::{Endpoint, Path};
+
+/// What a segment is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Key,
+    Request,
+    Challenge,
+    Response,
+    Confirm,
+    Pause,
+    Paused,
+    Reset,
+    Other,
+}
+
+#[derive(Clone, Debug)]
+pub struct Packet {
+    pub from: Endpoint,
+    pub to: Endpoint,
+    pub header: Vec<u8>,
+    /// How many bytes of data follow.
+    pub len: u32,
+}
+
+/// A TCP header, without its ports, that ends in these options.
+pub fn header(flags: u8, seq: u32, ack: u32, options: &[u8]) -> Vec<u8> {
+    let words = 5 + options.len().div_ceil(4) as u8;
+    let rest = [words << 4, flags, 0xff, 0xff, 0, 0, 0, 0];
+    [
+        &[0; 4][..],
+        &seq.to_be_bytes(),
+        &ack.to_be_bytes(),
+        &rest,
+        options,
+    ]
+    .concat()
+}
+
+impl Packet {
+    /// `segment`, as it leaves on the sender's `path`.
+    pub fn new(path: Path, segment: &Segment) -> Self {
+        let mut options = Vec::new();
+        if segment.mss != 0 {
+            options.extend([2, 4]);
+            options.extend(segment.mss.to_be_bytes());
+        }
+        if let Some((tsval, tsecr)) = segment.timestamps {
+            options.extend([1, 1, 8, 10]);
+            options.extend(tsval.to_be_bytes());
+            options.extend(tsecr.to_be_bytes());
+        }
+        options.extend(segment.message.iter().flat_map(Message::encode));
+        options.resize(options.len().next_multiple_of(4), 1);
+        assert!(options.len() <= 40, "no room for {segment:?}");
+        Self {
+            from: path.local,
+            to: path.remote,
+            header: header(segment.flags, segment.seq, segment.ack, &options),
+            len: 0,
+        }
+    }
+
+    pub fn segment(&self) -> Segment {
+        Segment::parse(&self.header).unwrap()
+    }
+
+    /// Its path, as the receiver sees it.
+    pub fn arrival(&self) -> Path {
+        Path {
+            local: self.to,
+            remote: self.from,
+        }
+    }
+
+    pub fn kind(&self) -> Kind {
+        let segment = self.segment();
+        match segment.message {
+            _ if segment.has(RST) => Kind::Reset,
+            Some(Message::Key { .. }) => Kind::Key,
+            Some(Message::Request { .. }) => Kind::Request,
+            Some(Message::Challenge { .. }) => Kind::Challenge,
+            Some(Message::Response { .. }) => Kind::Response,
+            Some(Message::Confirm { .. }) => Kind::Confirm,
+            Some(Message::Pause { .. }) => Kind::Pause,
+            Some(Message::Paused { .. }) => Kind::Paused,
+            _ => Kind::Other,
+        }
+    }
+
+    /// A copy with another source.
+    pub fn sent_from(&self, from: Endpoint) -> Self {
+        Self {
+            from,
+            ..self.clone()
+        }
+    }
+
+    /// A copy that goes back to its author.
+    pub fn reflected(&self) -> Self {
+        Self {
+            from: self.to,
+            to: self.from,
+            ..self.clone()
+        }
+    }
+
+    /// A copy with a changed header.
+    pub fn edited(&self, edit: impl FnOnce(&mut Segment)) -> Self {
+        let mut segment = self.segment();
+        edit(&mut segment);
+        Self::new(self.arrival().reversed(), &segment)
+    }
+
+    /// What a host without a socket for it answers.
+    pub fn refusal(&self) -> Option<Self> {
+        let segment = self.segment();
+        let reset = if segment.has(ACK) {
+            Segment {
+                flags: RST,
+                seq: segment.ack,
+                ..Segment::default()
+            }
+        } else {
+            let ack = segment
+                .seq
+                .wrapping_add(self.len + u32::from(segment.has(SYN)));
+            Segment {
+                flags: RST | ACK,
+                ack,
+                ..Segment::default()
+            }
+        };
+        (!segment.has(RST)).then(|| Self::new(self.arrival(), &reset))
+    }
+}
