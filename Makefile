@@ -28,7 +28,8 @@ test-host: deps
 	@$(BUILD)/cargo.sh test --locked --workspace
 
 test-kernel: deps
-	@TIMEOUT=$${TIMEOUT:-2700} tests/vm/run.sh tests/kselftest/run.sh
+	@upstream=$$($(BUILD)/upstream.sh) && \
+		UPSTREAM=$$upstream TIMEOUT=$${TIMEOUT:-3600} tests/vm/run.sh tests/kselftest/run.sh
 
 test-series: deps  ## link the patched kernel without the option, and without IPv6
 	@$(BUILD)/series.sh variants

@@ -3,7 +3,8 @@
 //! Steering segments with a namespace's tables.
 
 use crate::proc::settings;
-use crate::sys::{Net, Rx, Sock, SockRef};
+use crate::sys::{self, Net, Rx, Sock, SockRef};
+use migrate_protocol::wire::Message;
 use migrate_protocol::{Alias, Counter, Directory, Duration, Found, Path, Steer, Token};
 
 struct Lookup<'a, F> {
@@ -70,4 +71,13 @@ pub(crate) fn steer(
         _ => {}
     }
     steer
+}
+
+/// The option for a reset that no connection sends.
+pub(crate) fn mark_reset(net: Net<'_>, rx: &Rx<'_>) -> Option<Message> {
+    let mark = net
+        .graveyard()
+        .mark(&rx.incoming.segment, &rx.incoming.path, sys::now())?;
+    net.count(Counter::AbortRepeated);
+    Some(mark)
 }

@@ -8,7 +8,7 @@ use crate::sys::{self, c, Locked, Net, Rx, Waiter};
 use crate::table::Id;
 use core::num::NonZeroU32;
 use kernel::sync::Arc;
-use migrate_protocol::wire::SYN;
+use migrate_protocol::wire::{Message, SYN};
 use migrate_protocol::{
     Action, Connection, Context, Counter, Counters, Duration, Error, Event, Fallback, Gate,
     Instant, Key, Output, Routes, Verdict,
@@ -291,16 +291,19 @@ pub(crate) fn options(
         }
         return;
     }
-    let mut counters = Counters::default();
+    let (net, mut counters) = (sock.net(), Counters::default());
     step(sock, |conn, cx| {
         if let Some(message) = conn
             .engine
             .outgoing(cx, flags, retransmits, room, &mut counters)
         {
             option.set(&message);
+            if message == Message::Abort {
+                conn.engine.bury(&cx.tcp.path, cx.now, net.graveyard());
+            }
         }
     });
-    sock.net().count(counters);
+    net.count(counters);
 }
 
 pub(crate) fn timer(sock: &mut Locked<'_>) {

@@ -51,7 +51,8 @@ make_initramfs() {
 		for setting in \
 			"PATH=$tools:/usr/sbin:/usr/bin:/sbin:/bin:$SERVERS/usr/sbin:$SERVERS/usr/bin" \
 			"HOME=/tmp" "TERM=${TERM:-dumb}" "CASE=${CASE:-}" "TCP_MIGRATE_KO=$kernel/tcp_migrate.ko" \
-			"TCP_MIGRATE_KERNEL=$kernel" "TCP_MIGRATE_SERVERS=$SERVERS"; do
+			"TCP_MIGRATE_KERNEL=$kernel" "TCP_MIGRATE_SERVERS=$SERVERS" \
+			"TCP_MIGRATE_UPSTREAM=${UPSTREAM:-}"; do
 			echo "export ${setting@Q}"
 		done
 	} >"$root/job"

@@ -33,6 +33,7 @@ impl Registration {
                 steer: Some(steer),
                 input: Some(input),
                 reset: Some(reset),
+                reply: Some(reply),
                 stalled: Some(stalled),
                 shutdown: Some(shutdown),
                 timer: Some(timer),
@@ -179,6 +180,18 @@ unsafe extern "C" fn reset(sk: *mut c::sock, rx: *const c::tcp_migrate_rx) -> bo
     rx.is_some_and(|rx| {
         driver::handle(&mut sock, Event::Reset(&rx.incoming), None) == Verdict::Drop
     })
+}
+
+unsafe extern "C" fn reply(
+    net: *mut c::net,
+    rx: *const c::tcp_migrate_rx,
+    option: *mut c::tcp_migrate_option,
+) {
+    // SAFETY: A segment is being received in `net`, and `option` is ours to fill.
+    let (net, rx, option) = unsafe { (Net::from_raw(net), Rx::from_raw(rx), &mut *option) };
+    if let Some(mark) = rx.and_then(|rx| directory::mark_reset(net, &rx)) {
+        option.set(&mark);
+    }
 }
 
 unsafe extern "C" fn stalled(sk: *mut c::sock, count: u32, expired: bool) -> bool {

@@ -9,13 +9,14 @@ use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
-use migrate_protocol::{Counters, Duration, HostSecret, Key, Path};
+use migrate_protocol::{Counters, Duration, Graveyard, HostSecret, Key, Path};
 
 /// # Invariants
 ///
 /// `table` is used only under the lock of `tm_net_lock`.
 pub(super) struct State {
     secret: HostSecret,
+    graveyard: Graveyard,
     table: UnsafeCell<Table>,
     has_aliases: AtomicBool,
     replaying: AtomicPtr<c::sk_buff>,
@@ -24,9 +25,12 @@ pub(super) struct State {
 impl State {
     pub(super) fn new() -> Self {
         let mut secret = Key::default();
+        let mut hash_key = [0; 16];
         super::random(&mut secret.0);
+        super::random(&mut hash_key);
         Self {
             secret: HostSecret(secret),
+            graveyard: Graveyard::new(hash_key),
             table: UnsafeCell::new(Table::new()),
             has_aliases: AtomicBool::new(false),
             replaying: AtomicPtr::new(null_mut()),
@@ -71,6 +75,10 @@ impl<'a> Net<'a> {
 
     pub(crate) fn secret(self) -> &'a HostSecret {
         &self.state().secret
+    }
+
+    pub(crate) fn graveyard(self) -> &'a Graveyard {
+        &self.state().graveyard
     }
 
     pub(crate) fn sysctls(self) -> c::tm_sysctls {

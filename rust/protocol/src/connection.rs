@@ -6,11 +6,13 @@
 //! - `keys` holds the key of each direction.
 //! - `mover` runs our own moves and pauses. Timers: retransmission, giving up.
 //! - `responder` answers the peer's. Timers: holding back data, forgetting the candidate.
+//! - `backlog` holds back new data after a move. Timer: the next look.
 //! - `wait` decides between MIGRATE_WAIT and death. Timers: the wait's end, the next probe.
 //! - `watch` notices a download that has gone quiet. Timer: the next look.
 //!
 //! The last timer, here, forgets the previous path.
 
+mod backlog;
 mod exchange;
 mod keys;
 mod mover;
@@ -23,9 +25,10 @@ use crate::offer::{read_offer, OFFER_TRIES};
 use crate::wire::{offered_bytes, Message, Segment, ACK, FIN, RST, SYN};
 use crate::{
     Action, Address, Agreement, Alias, Answer, Context, Counter, Counters, Curve, Duration,
-    Endpoint, Error, Event, Fallback, Incoming, Instant, KeyPair, Outgoing, Output, Path,
-    Rebinding, Restart, Role, Route, Routes, Sequences, SynOption, Verdict,
+    Endpoint, Error, Event, Fallback, Graveyard, Incoming, Instant, KeyPair, Outgoing, Output,
+    Path, Rebinding, Restart, Role, Route, Routes, Sequences, SynOption, Verdict,
 };
+use backlog::Backlog;
 use exchange::Exchange;
 use keys::Keys;
 use mover::Mover;
@@ -102,6 +105,7 @@ pub struct Connection {
     keys: Keys,
     mover: Mover,
     responder: Responder,
+    backlog: Option<Backlog>,
     waiting: Waiting,
     watch: Watch,
     previous: Option<(Path, Instant)>,
@@ -169,6 +173,7 @@ impl Connection {
             },
             mover: Mover::new(role),
             responder: Responder::default(),
+            backlog: None,
             waiting: Waiting::default(),
             watch: Watch::default(),
             previous: None,
@@ -272,7 +277,7 @@ impl Connection {
             (_, Event::Abandon(cause)) => self.fall_back(cx, cause, out),
             (_, Event::Closed) => {
                 self.end_attempt(Err(Error::Closed), out);
-                self.keys = Keys::Wiped;
+                self.keys.wipe();
                 self.stage = Stage::Closed;
             }
             _ => {}
@@ -318,6 +323,14 @@ impl Connection {
         self.exchange.piggyback(cx, room)
     }
 
+    /// Has the host remember that the connection, last on `path`, was aborted.
+    pub fn bury(&self, path: &Path, now: Instant, graveyard: &Graveyard) {
+        let routes = self.token_routes().into_iter().flatten();
+        for route in routes.chain([Route::Alias(*path, Alias::Previous)]) {
+            graveyard.add(&route, now);
+        }
+    }
+
     /// Checks an address that a user wants to move to, as far as that needs no routing table.
     pub fn check_target(path: &Path, address: Address) -> Result<Endpoint, Error> {
         if address.ip().is_ipv4() != path.local.address.ip().is_ipv4() {
@@ -352,7 +365,7 @@ impl Connection {
         let mute = self.waiting.is_waiting();
         Gate {
             options: self.exchange.owed() || self.watch_is_asleep(),
-            hold: mute || self.mover.holds() || self.responder.holds(),
+            hold: mute || self.mover.holds() || self.responder.holds() || self.backlog.is_some(),
             mute,
         }
     }
@@ -362,10 +375,7 @@ impl Connection {
         if self.stage != Stage::Open {
             return Routes::default();
         }
-        let [current, next] = self
-            .keys
-            .tokens()
-            .map(|token| Some(Route::Token(token?, self.port)));
+        let [current, next] = self.token_routes();
         let candidate = |path: Option<Path>| Some(Route::Alias(path?, Alias::Candidate));
         [
             current,
@@ -377,12 +387,19 @@ impl Connection {
         ]
     }
 
+    fn token_routes(&self) -> [Option<Route>; 2] {
+        self.keys
+            .tokens()
+            .map(|token| Some(Route::Token(token?, self.port)))
+    }
+
     /// When the host must next report [`Event::Timer`].
     pub fn deadline(&self) -> Option<Instant> {
         let deadlines = [
             self.exchange.deadline(),
             self.mover.deadline(),
             self.responder.deadline(),
+            self.backlog.as_ref().map(|backlog| backlog.due),
             self.waiting.deadline(),
             self.waiting.next_probe().filter(|_| self.mover.is_idle()),
             self.watch.deadline(),
@@ -456,9 +473,11 @@ impl Connection {
         }
 
         match &segment.message {
-            Some(Message::Abort) if segment.has(RST) && trusted => {
-                self.waiting.peer_aborted |= *in_window;
-                out.verdict = Verdict::Pass;
+            Some(Message::Abort) if segment.has(RST) => {
+                if (trusted && *in_window) || (!self.on_aborted_request(incoming, out) && trusted) {
+                    self.waiting.peer_aborted |= *in_window;
+                    out.verdict = Verdict::Pass;
+                }
             }
             _ if segment.has(RST) => self.on_refusal(cx, incoming, out),
             Some(Message::Request { .. }) => self.on_request(cx, incoming, out),
@@ -466,6 +485,8 @@ impl Connection {
             _ if segment.has(SYN) => self.on_plain_syn(cx, incoming, out),
             Some(Message::Response { .. }) => self.on_response(cx, incoming, out),
             Some(Message::Confirm { number, proof }) => self.on_confirm(cx, *number, proof, out),
+            // A pause settles nothing about the path, so both ends must agree on it already.
+            Some(Message::Pause { .. } | Message::Paused { .. }) if !current => {}
             Some(Message::Pause { number, proof }) => self.on_pause(cx, *number, proof, out),
             Some(Message::Paused { number, proof }) => self.on_paused(cx, *number, proof, out),
             // The rest is not authenticated, so it must be as hard to forge as data.
@@ -484,6 +505,7 @@ impl Connection {
     fn on_timer(&mut self, cx: &Context<'_>, out: &mut Output) {
         self.previous.take_if(|(_, until)| *until <= cx.now);
         self.responder.expire(cx.now);
+        self.backlog = self.backlog.take().and_then(|backlog| backlog.poll(cx));
         if self.expire_wait(cx, out) {
             return;
         }
@@ -519,7 +541,7 @@ impl Connection {
         let from = rebinding.from;
         out.verdict = Verdict::Drop;
         match (rebinding.then, result) {
-            (Then::Probe, _) => self.probe_a_few_times(cx, out),
+            (Then::Probe, _) => self.put_peer_right(cx, out),
             (
                 Then::Respond {
                     nonce,
@@ -552,6 +574,8 @@ impl Connection {
     /// A handshake has shown that the socket's path works.
     fn resume(&mut self, cx: &Context<'_>, restart: Restart, out: &mut Output) {
         let waited = self.waiting.leave(out);
+        self.waiting.limit_orphan(cx, restart.ack);
+        self.backlog = Backlog::new(cx, restart.ack, restart.peer_nxt);
         out.act(Action::Restart(Restart {
             resend: restart.resend || waited,
             ..restart
@@ -582,7 +606,7 @@ impl Connection {
         if self.stage == Stage::Open && cause != Fallback::Declined {
             out.act(Action::Send(cx.ack(Message::Decline)));
         }
-        self.keys = Keys::Wiped;
+        self.keys.wipe();
         self.stage = Stage::Closed;
         out.count(cause.counter());
         out.act(Action::Fallback(cause));

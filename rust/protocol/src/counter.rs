@@ -37,7 +37,7 @@ counters! {
     RefusedBacklog RefusedChallenge RefusedResponse RefusedConfirm RefusedPause RefusedRebind
     RefusedUnreadable SendFailed
 
-    WaitReset WaitTimeout WaitPause WaitResumed WaitExpired AbortSent AbortReceived
+    WaitReset WaitTimeout WaitPause WaitResumed WaitExpired AbortSent AbortRepeated AbortReceived
 }
 
 const _: () = assert!(Counter::NAMES.len() <= u128::BITS as usize);

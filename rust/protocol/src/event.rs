@@ -117,6 +117,8 @@ pub struct Outgoing {
 pub struct Restart {
     /// What the peer has received.
     pub ack: u32,
+    /// What it has sent.
+    pub peer_nxt: u32,
     /// The new path's round-trip time, if it was measured.
     pub rtt: Option<Duration>,
     /// The peer's MSS, or 0.
@@ -172,9 +174,9 @@ pub enum Action {
     Derive(Instant),
     /// The user's move or pause has ended.
     Finish(Result<(), Error>),
-    /// The wait is over: close the socket in silence, as if it were reset or had timed out.
+    /// Close the socket in silence, as if it were reset or had timed out.
     Expire {
-        /// A reset began the wait.
+        /// The cause was a reset.
         reset: bool,
     },
     /// Drop the connection's state and leave the socket to plain TCP.

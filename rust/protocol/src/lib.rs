@@ -23,6 +23,7 @@ mod connection;
 mod counter;
 mod curve;
 mod event;
+mod graveyard;
 mod key;
 mod offer;
 mod outcome;
@@ -38,6 +39,7 @@ pub use curve::{Agreement, Curve, KeyPair};
 pub use event::{
     Action, Context, Event, Incoming, Outgoing, Output, Rebinding, Restart, Tcp, Verdict,
 };
+pub use graveyard::Graveyard;
 pub use key::{HostSecret, Key, Role, Sequences, Token};
 pub use offer::{Answer, Obstacles, Policy, SynOption};
 pub use outcome::{Error, Fallback};

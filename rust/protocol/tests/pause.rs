@@ -50,13 +50,13 @@ fn either_end_resumes_by_moving_to_where_it_is() {
 }
 
 #[test]
-fn a_pause_expires_unless_it_is_renewed() {
+fn a_pause_expires_however_often_it_is_repeated() {
     let mut sim = paused(CLIENT);
     sim.run(secs(200));
     sim[CLIENT].pause();
-    sim.run(secs(240));
+    sim.run(secs(39));
     assert_eq!([sim[CLIENT].end, sim[SERVER].end], [None; 2]);
-    sim.run(secs(1));
+    sim.run(secs(2));
     assert_eq!(
         [sim[CLIENT].end, sim[SERVER].end],
         [Some(End::Expired { reset: false }); 2]
@@ -95,9 +95,15 @@ fn a_replayed_or_reflected_pause_is_refused() {
         sim.run(ms(50));
         sim.inject(&pause);
         sim.inject(&pause.reflected());
+        // The pauser's own move uses the next key, which ends the one that the pause had.
+        let reason = if resumer == CLIENT {
+            Counter::RefusedPause
+        } else {
+            Counter::RefusedOld
+        };
         assert_eq!(
             (
-                sim[SERVER].count(Counter::RefusedOld),
+                sim[SERVER].count(reason),
                 sim[CLIENT].count(Counter::RefusedPause)
             ),
             (1, 1)

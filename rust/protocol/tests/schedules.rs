@@ -28,7 +28,7 @@ fn storm(seed: u64, movers: &[usize], pauses: bool) -> Sim {
         let (side, mover) = (random.pick(&[CLIENT, SERVER]), random.pick(movers));
         match random.below(10) {
             0..=2 => sim[mover].move_to(random.pick(&[1, 2, 3, 4])),
-            3 if pauses && sim[mover].state() != State::Moving => sim[mover].pause(),
+            3 if pauses => sim[mover].pause(),
             4 => sim.inject(&sim.reset_for(side)),
             5..=7 if !sim.log.is_empty() => {
                 let (_, packet) = random.pick(&sim.log);
@@ -81,6 +81,6 @@ fn both_ends_move() {
 }
 
 #[test]
-fn both_ends_move_and_pause_between_their_moves() {
+fn both_ends_move_and_pause() {
     (0..SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], true)));
 }

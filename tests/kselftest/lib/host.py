@@ -20,6 +20,10 @@ def _call(function, *arguments):
         raise OSError(ctypes.get_errno(), function.__name__)
 
 
+def unshare(flags):
+    _call(_libc.unshare, flags)
+
+
 def _current():
     return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
 
@@ -31,7 +35,7 @@ class Host:
         self.name = name
         self._sockets, self._processes = [], []
         outside = _current()
-        _call(_libc.unshare, CLONE_NEWNET)
+        unshare(CLONE_NEWNET)
         self._fd = _current()
         _call(_libc.setns, outside, CLONE_NEWNET)
         os.close(outside)

@@ -2,8 +2,8 @@
 
 //! The key of each direction, and how it advances.
 //!
-//! A mover answers one challenge with a key and then takes the next. The challenge proves that
-//! the peer holds that key, and the peer accepts the next as well, so the two cannot drift apart
+//! A mover takes the next key once the peer has answered, with a challenge or by pausing. That
+//! proves that the peer holds the key, and the peer accepts the next as well, so the two cannot drift apart
 //! whatever is lost. No key serves two moves.
 
 use crate::curve::Secret;
@@ -11,9 +11,13 @@ use crate::{Agreement, Curve, Key, Role, Sequences, Token};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Keys {
-    Pending { secret: Secret, peer: [u8; 32] },
+    Pending {
+        secret: Secret,
+        peer: [u8; 32],
+    },
     Derived(Directions),
-    Wiped,
+    /// Only the tokens are left.
+    Wiped([Option<Token>; 2]),
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -62,8 +66,13 @@ impl Keys {
     pub(super) fn tokens(&self) -> [Option<Token>; 2] {
         match self {
             Self::Derived(directions) => [Some(directions.token), directions.next_token],
-            _ => [None, None],
+            Self::Wiped(tokens) => *tokens,
+            Self::Pending { .. } => [None, None],
         }
+    }
+
+    pub(super) fn wipe(&mut self) {
+        *self = Self::Wiped(self.tokens());
     }
 }
 

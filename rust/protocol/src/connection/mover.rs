@@ -9,7 +9,7 @@ use crate::key::{proves, Label, Nonce, Proof};
 use crate::wire::{Message, SYN};
 use crate::{
     Action, Context, Counter, Curve, Duration, Endpoint, Error, Incoming, Instant, Outgoing,
-    Output, Path, Restart, Role, Tcp, Verdict,
+    Output, Path, Rebinding, Restart, Role, Tcp, Verdict,
 };
 
 /// How long a user's request may take.
@@ -62,6 +62,22 @@ struct Attempt {
     other_port: bool,
 }
 
+/// What we know of the peer's view of us.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Standing {
+    Confirmed,
+    /// It may have paused.
+    Unsure,
+    /// The socket has left `origin`, and the peer may not have followed.
+    Ahead {
+        origin: Endpoint,
+    },
+    /// The socket has gone back, and the peer may be bound to `abandoned`.
+    Back {
+        abandoned: Path,
+    },
+}
+
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Mover {
     /// I of the latest request.
@@ -70,8 +86,7 @@ pub(super) struct Mover {
     used: u8,
     /// Numbers taken under K, once it has been left.
     used_first: Option<u8>,
-    /// Where the peer last confirmed us to be, while the socket is somewhere else.
-    origin: Option<Endpoint>,
+    standing: Standing,
     attempt: Option<Attempt>,
 }
 
@@ -89,7 +104,7 @@ impl Mover {
             number: number_before_first(role),
             used: 0,
             used_first: None,
-            origin: None,
+            standing: Standing::Confirmed,
             attempt: None,
         }
     }
@@ -118,8 +133,18 @@ impl Mover {
     }
 
     pub(super) fn candidate(&self) -> Option<Path> {
-        let attempt = self.attempt.as_ref()?;
-        (attempt.purpose != Purpose::Pause).then_some(attempt.path)
+        match (&self.attempt, self.standing) {
+            (Some(attempt), _) if attempt.purpose == Purpose::Move => Some(attempt.path),
+            (_, Standing::Back { abandoned }) => Some(abandoned),
+            _ => None,
+        }
+    }
+
+    /// Nothing more will be done to put the peer right.
+    pub(super) fn settle(&mut self) {
+        if self.is_idle() {
+            self.standing = Standing::Confirmed;
+        }
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
@@ -314,6 +339,17 @@ impl Connection {
             || tcp.rcv_nxt != self.sequences.passive.wrapping_add(1)
     }
 
+    /// A marked reset that answers our request: the peer aborted while we were away.
+    pub(super) fn on_aborted_request(&mut self, incoming: &Incoming, out: &mut Output) -> bool {
+        if self.answered_by(incoming).is_none() {
+            return false;
+        }
+        out.refuse(Counter::AbortReceived, Verdict::Drop);
+        self.end_attempt(Err(Error::Refused), out);
+        out.act(Action::Expire { reset: true });
+        true
+    }
+
     pub(super) fn on_port(&mut self, cx: &Context<'_>, port: Option<u16>, out: &mut Output) {
         out.verdict = Verdict::Drop;
         match (port, &mut self.mover.attempt) {
@@ -382,6 +418,7 @@ impl Connection {
 
         let restart = Restart {
             ack: received,
+            peer_nxt: segment.seq.wrapping_add(1),
             rtt: (attempt.sent == 1).then(|| cx.now.since(at)),
             mss: segment.mss,
             // While acknowledgements come over the old path, it is delivering what is in flight.
@@ -429,8 +466,8 @@ impl Connection {
         } else {
             self.waiting.forget_repairs();
         }
-        if from != cx.tcp.path {
-            self.mover.origin.get_or_insert(from.local);
+        if from != cx.tcp.path && !matches!(self.mover.standing, Standing::Ahead { .. }) {
+            self.mover.standing = Standing::Ahead { origin: from.local };
         }
         self.transmit(cx, echo, out);
         self.resume(cx, restart, out);
@@ -473,9 +510,9 @@ impl Connection {
         } else {
             out.count(Counter::Repaired);
         }
-        self.mover.origin = None;
         self.waiting.stop_probing();
         self.end_attempt(Ok(()), out);
+        self.mover.settle();
     }
 
     pub(super) fn on_paused(
@@ -494,6 +531,8 @@ impl Connection {
         out.count(Counter::PauseCompleted);
         self.enter_wait(cx, Cause::Pause, out);
         self.end_attempt(Ok(()), out);
+        self.mover.settle();
+        self.ratchet();
     }
 
     /// The peer has moved, so a probe has nothing left to find, and a move has a new destination.
@@ -523,24 +562,24 @@ impl Connection {
     /// Ends the attempt, and takes the socket back to where the peer last confirmed it. The peer
     /// may have rebound or paused all the same, so probes then tell it where we are.
     pub(super) fn fail(&mut self, cx: &Context<'_>, error: Error, out: &mut Output) {
-        let unsure = self.mover.is_for_user()
-            && matches!(
-                self.mover.phase(),
-                Some(Phase::Responded { .. } | Phase::Pausing)
-            );
+        let for_user = self.mover.is_for_user();
         self.end_attempt(Err(error), out);
-        if let Some(local) = self.mover.origin.take() {
-            self.rebind(
-                cx,
-                Path {
-                    local,
-                    ..cx.tcp.path
-                },
-                Then::Probe,
-                out,
-            );
-        } else if unsure {
-            self.probe_a_few_times(cx, out);
+        match self.mover.standing {
+            Standing::Ahead { origin } => {
+                let from = cx.tcp.path;
+                self.mover.standing = Standing::Back { abandoned: from };
+                let path = Path {
+                    local: origin,
+                    ..from
+                };
+                out.act(Action::Rebind(Rebinding {
+                    path,
+                    from,
+                    then: Then::Probe,
+                }));
+            }
+            Standing::Unsure | Standing::Back { .. } if for_user => self.put_peer_right(cx, out),
+            _ => {}
         }
     }
 
@@ -552,11 +591,22 @@ impl Connection {
     }
 
     fn drop_attempt(&mut self) {
-        if let (true, Some(keys)) = (self.mover.awaits_confirmation(), self.keys.get()) {
+        if self.mover.awaits_confirmation() {
+            self.ratchet();
+        }
+        if (self.mover.phase(), self.mover.standing) == (Some(Phase::Pausing), Standing::Confirmed)
+        {
+            self.mover.standing = Standing::Unsure;
+        }
+        self.mover.attempt = None;
+    }
+
+    /// The peer has answered under our present key.
+    fn ratchet(&mut self) {
+        if let Some(keys) = self.keys.get() {
             keys.own = keys.own.ratchet(self.sequences, self.role);
             self.mover.used_first.get_or_insert(self.mover.used);
             self.mover.used = 0;
         }
-        self.mover.attempt = None;
     }
 }

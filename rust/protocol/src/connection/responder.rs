@@ -245,6 +245,7 @@ impl Connection {
             .filter(|candidate| candidate.path == *path);
         let restart = Restart {
             ack: segment.ack,
+            peer_nxt: segment.seq,
             rtt: candidate
                 .filter(|candidate| !candidate.repeated)
                 .map(|candidate| cx.now.since(candidate.at)),
@@ -297,11 +298,12 @@ impl Connection {
         self.resume(cx, restart, out);
         self.follow_peer(cx, out);
         if path == cx.tcp.path {
+            self.mover.settle();
             // Its acknowledgement may be the one that ends a closing state.
             out.verdict = Verdict::Pass;
-        } else if self.mover.is_idle() {
-            // The peer reached us at an address that we have left.
-            self.probe_a_few_times(cx, out);
+        } else {
+            // The peer reached us at an address that we have left, or have yet to take.
+            self.put_peer_right(cx, out);
         }
     }
 
@@ -312,6 +314,10 @@ impl Connection {
         proof: &Proof,
         out: &mut Output,
     ) {
+        // Our response may yet end this pause at the peer, so wait for a later copy.
+        if self.mover.awaits_confirmation() {
+            return;
+        }
         // Without the key this copy is lost, and the next one finds it.
         self.hurry_derivation(cx, out);
         let (sequences, peer) = (self.sequences, self.role.peer());
@@ -333,6 +339,7 @@ impl Connection {
             _ => return out.count(Counter::RefusedOld),
         }
         if let Some(keys) = self.keys.get() {
+            keys.expect_next(sequences, peer);
             let proof = keys
                 .peer
                 .proof(sequences, Label::Paused, self.role, &[&[number]]);

@@ -12,9 +12,6 @@ const STALL: u32 = 2;
 const FIRST_PROBE_GAP: Duration = Duration::secs(1);
 const LONGEST_PROBE_GAP: Duration = Duration::secs(16);
 
-/// How many probes go out when nothing but a doubt calls for them.
-const FEW_PROBES: u8 = 5;
-
 /// After this many repairs that got no data through, the trouble is not the path's address.
 const FUTILE_REPAIRS: u8 = 3;
 
@@ -33,11 +30,20 @@ struct Wait {
     cut_short: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Probes {
+    due: Instant,
+    sent: u8,
+    /// No probe is sent later than this.
+    until: Instant,
+}
+
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub(super) struct Waiting {
     wait: Option<Wait>,
-    /// When the next probe is due, and how many went before it.
-    probes: Option<(Instant, u8)>,
+    probes: Option<Probes>,
+    /// When a handshake first found a closed socket's `snd_una` at this value.
+    stuck: Option<(Instant, u32)>,
     /// How many repairs in a row left `snd_una` at this value.
     repairs: (u8, u32),
     /// The peer's application has closed.
@@ -68,13 +74,18 @@ impl Waiting {
     }
 
     pub(super) fn next_probe(&self) -> Option<Instant> {
-        self.probes.map(|(due, _)| due)
+        self.probes.map(|probes| probes.due)
     }
 
-    /// The peer may not know where we are.
-    pub(super) fn doubt(&mut self, now: Instant) {
+    /// The peer may not know where we are, so probe for that long.
+    pub(super) fn doubt(&mut self, now: Instant, duration: Duration) {
         if !self.is_paused() {
-            self.probes.get_or_insert((now, 0));
+            let probes = self.probes.get_or_insert(Probes {
+                due: now,
+                sent: 0,
+                until: now,
+            });
+            probes.until = probes.until.max(now.after(duration));
         }
     }
 
@@ -90,6 +101,31 @@ impl Waiting {
             out.count(Counter::WaitResumed);
         }
         waited
+    }
+
+    /// A handshake restarts TCP's timers, so a peer that repeats it could keep a closed socket
+    /// and its data for ever. Without progress, the wait time is the limit.
+    pub(super) fn limit_orphan(&mut self, cx: &Context<'_>, received: u32) {
+        let Tcp {
+            snd_una, snd_nxt, ..
+        } = cx.tcp;
+        let progress =
+            (1..=snd_nxt.wrapping_sub(snd_una)).contains(&received.wrapping_sub(snd_una));
+        self.stuck = match self.stuck {
+            _ if !cx.tcp.shut || progress => None,
+            Some((since, at)) if at == snd_una => Some((since, at)),
+            _ => Some((cx.now, snd_una)),
+        };
+        if self
+            .stuck
+            .is_some_and(|(since, _)| cx.now.since(since) > cx.wait)
+        {
+            self.wait = Some(Wait {
+                cause: Cause::Timeout,
+                until: cx.now,
+                cut_short: false,
+            });
+        }
     }
 
     /// A probe was answered, and the peer has everything before `received`.
@@ -156,7 +192,7 @@ impl Connection {
         }
     }
 
-    /// Returns false if the connection may not wait. Only a pause renews a wait.
+    /// Returns false if the connection may not wait. Nothing makes a wait longer.
     pub(super) fn enter_wait(&mut self, cx: &Context<'_>, cause: Cause, out: &mut Output) -> bool {
         if self.waiting.is_waiting() && cause != Cause::Pause {
             return true;
@@ -168,12 +204,14 @@ impl Connection {
         if limit == Duration::ZERO && cause != Cause::Pause {
             return false;
         }
+        let until = self.waiting.deadline().unwrap_or(cx.now.after(limit));
         self.waiting.wait = Some(Wait {
             cause,
-            until: cx.now.after(limit),
+            until,
             cut_short: limit < cx.wait,
         });
-        self.waiting.probes = (cause != Cause::Pause).then_some((cx.now, 0));
+        self.waiting.stop_probing();
+        self.waiting.doubt(cx.now, limit);
         out.count(match cause {
             Cause::Reset => Counter::WaitReset,
             Cause::Timeout => Counter::WaitTimeout,
@@ -195,25 +233,32 @@ impl Connection {
         true
     }
 
-    pub(super) fn probe_a_few_times(&mut self, cx: &Context<'_>, out: &mut Output) {
-        self.waiting.doubt(cx.now);
+    /// The peer may be paused or bound elsewhere, and would wait as long as we do.
+    pub(super) fn put_peer_right(&mut self, cx: &Context<'_>, out: &mut Output) {
+        self.waiting.doubt(cx.now, cx.wait.max(LONGEST_PROBE_GAP));
         self.probe_if_due(cx, out);
     }
 
     pub(super) fn probe_if_due(&mut self, cx: &Context<'_>, out: &mut Output) {
-        let Some((_, sent)) = self
+        let idle = self.mover.is_idle();
+        let Some(probes) = self
             .waiting
             .probes
-            .filter(|(due, _)| *due <= cx.now && self.mover.is_idle())
+            .filter(|probes| idle && probes.due <= cx.now)
         else {
             return;
         };
-        let next = (
-            cx.now
-                .after(FIRST_PROBE_GAP.backed_off(sent, LONGEST_PROBE_GAP)),
-            sent.saturating_add(1),
-        );
-        self.waiting.probes = (self.waiting.is_waiting() || next.1 < FEW_PROBES).then_some(next);
+        if probes.until < cx.now {
+            self.waiting.stop_probing();
+            return self.mover.settle();
+        }
+        self.waiting.probes = Some(Probes {
+            due: cx
+                .now
+                .after(FIRST_PROBE_GAP.backed_off(probes.sent, LONGEST_PROBE_GAP)),
+            sent: probes.sent.saturating_add(1),
+            ..probes
+        });
         self.start_probe(cx, out);
     }
 

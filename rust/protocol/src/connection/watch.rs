@@ -11,6 +11,9 @@ use crate::{Action, Context, Counter, Duration, Instant, Outgoing, Output, Role}
 
 const PERIOD: Duration = Duration::secs(5);
 
+/// How long to probe after an unanswered keepalive. The connection stays open regardless.
+const PROBE_TIME: Duration = Duration::secs(20);
+
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 enum Phase {
     #[default]
@@ -84,7 +87,7 @@ impl Connection {
                 }
             }
             Phase::Nudged { segs_in, .. } if expects_more && segs_in == cx.tcp.segs_in => {
-                self.waiting.doubt(cx.now);
+                self.waiting.doubt(cx.now, PROBE_TIME);
                 Phase::Asleep
             }
             _ => Phase::Asleep,

@@ -1,0 +1,424 @@
+#!/usr/bin/python3
+# SPDX-License-Identifier: GPL-2.0
+"""What lies between the two ends: NATs, middleboxes, bad links and third parties."""
+
+import errno
+import fcntl
+import os
+import select
+import socket
+import struct
+import time
+from dataclasses import replace
+
+from lib import abi
+from lib.check import equal, fails, until
+from lib.middlebox import Middlebox, every, strip
+from lib.network import PORT
+from lib.packet import ACK, MIGRATE, TIMESTAMPS
+from lib.runner import BOTH, case, main
+
+SIOCOUTQ, SIOCOUTQNSD, SO_SNDBUFFORCE, SO_RCVBUFFORCE = 0x5411, 0x894B, 32, 33
+ROLES = ("client", "server")
+
+
+def in_flight(end):
+    queued, unsent = (
+        struct.unpack("i", fcntl.ioctl(end.sock, c, bytes(4)))[0] for c in (SIOCOUTQ, SIOCOUTQNSD)
+    )
+    return queued - unsent
+
+
+def large_buffers(sock):
+    for name in (SO_SNDBUFFORCE, SO_RCVBUFFORCE):
+        sock.setsockopt(socket.SOL_SOCKET, name, 16 << 20)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def connect_wide_open(net, size):
+    """A connection through a NAT that can send `size` bytes at once, each way."""
+    net.nat()
+    routes = (
+        (net.m, f"{net.S} via {net.address('a', 1)}"),
+        (net.s, f"{net.address('s', 1)} dev s"),
+    )
+    for host, route in routes:
+        host.sysctl("ipv4.tcp_slow_start_after_idle", 0)
+        host.ip(f"route add {route} initcwnd 4000 initrwnd 4000")
+    connection = net.connect(large_buffers, large_buffers)
+    # That opens the receiver's window.
+    connection.exchange(2 * size + 20_000)
+    for host, route in routes:
+        host.ip(f"route del {route}")
+    connection.exchange(1)
+    return connection
+
+
+@case(BOTH, sender=ROLES, lost=("data", "acks"), size=(0, 1000, 65_000, 4_000_000))
+def nat(net, sender, lost, size):
+    """P1."""
+    connection = connect_wide_open(net, size)
+    end, peer = connection.ends(sender)
+    net.block("iifname a" if (sender == "client") == (lost == "data") else "oifname a")
+    end.send(size)
+    until(lambda: in_flight(end) == size, lambda: f"all in flight, not {in_flight(end)}")
+    net.lose(net.A)
+    connection.client.move(net.B)
+    peer.receive(size)
+    connection.exchange(100_000)
+    equal(net.r.packets("invalid"), [0])
+    net.s.expect(PeerMoved=1)
+
+
+@case(BOTH, backlog=("up", "down", "both"))
+def nat_with_more_to_send(net, backlog):
+    """P1. Both ends have new data while far more than a window is being sent again."""
+    connection = connect_wide_open(net, 1_000_000)
+    net.shape(netem="delay 20ms limit 10000")
+    net.block("iifname a", "oifname a")
+    sizes = {
+        connection.client: 1_000_000 if backlog != "down" else 0,
+        connection.server: 1_000_000 if backlog != "up" else 0,
+    }
+    for end, size in sizes.items():
+        end.send(size)
+        until(lambda end=end, size=size: in_flight(end) == size, "all in flight")
+    until(lambda: any(end.tcp().backoff for end in sizes), "a time-out")
+    connection.client.move(net.B, os.O_NONBLOCK)
+    for end in sizes:
+        end.send(500_000)
+    for end, size in zip(reversed(sizes), sizes.values(), strict=True):
+        end.receive(size)
+        end.receive(500_000)
+    equal(net.r.packets("invalid"), [0])
+    net.s.expect(WaitReset=0, PeerMoved=1, PeerRepaired=0)
+
+
+@case(BOTH, change=("forgets", "forgets_strictly", "new_address"), flow=("both", "up", "down"))
+def nat_loses_the_mapping(net, change, flow):
+    """P2. Nobody asks for a move."""
+    net.nat()
+    net.shape()
+    net.r.sysctl("netfilter.nf_conntrack_tcp_loose", int(change != "forgets_strictly"))
+    connection = net.connect()
+    before = connection.server.sock.getpeername()
+    with connection.traffic(up=flow != "down", down=flow != "up") as traffic:
+        # With the client's last ACK gone before the change, it has nothing to send after.
+        net.block("oifname a")
+        if change == "new_address":
+            net.r.ip(net.assign("s", public := net.address("s", 9)))
+            net.nat(public)
+        net.r.run("conntrack", "-F")
+        net.block()
+        traffic.advance()
+    assert connection.server.sock.getpeername() != before
+    net.m.expect(MoveStarted=0, Repaired=...)
+
+
+@case()
+def idle_connection_behind_nat(net):
+    """P2. It nudges once and then keeps quiet, so only keepalive would notice a later change."""
+    net.nat()
+    connection = net.connect()
+    connection.exchange()
+    net.m.expect(Nudged=1)
+    time.sleep(1)
+    net.r.filter("count", "prerouting", "meta l4proto tcp counter")
+    time.sleep(12)
+    equal(net.r.packets("count"), [0])
+
+    net.r.run("conntrack", "-F")
+    connection.server.send(1000)
+    connection.client.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 1)
+    connection.client.sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    connection.client.receive(1000)
+
+
+@case(BOTH)
+def there_and_back_through_nat(net):
+    """P6. The NAT still remembers A, with sequence numbers long past."""
+    net.nat()
+    net.shape()
+    connection = net.connect()
+    with connection.traffic() as traffic:
+        for address in (net.B, net.A) * 3:
+            connection.client.move(address)
+            for _ in range(3):
+                traffic.advance()
+    net.s.expect(PeerMoved=6)
+
+
+@case(BOTH, gap=("none", "half_rtt", "over_rtt"))
+def moves_faster_than_the_path(net, gap):
+    """P6."""
+    net.nat()
+    net.shape(netem="delay 50ms rate 20mbit limit 10000")
+    connection = net.connect()
+    with connection.traffic() as traffic:
+        fd = net.m.open(f"migrate/{connection.client.name}", os.O_WRONLY | os.O_NONBLOCK)
+        for address in (net.B, net.A) * 5 + (net.B,):
+            os.write(fd, address.encode())
+            time.sleep({"none": 0, "half_rtt": 0.05, "over_rtt": 0.12}[gap])
+        connection.client.await_state("established")
+        equal((connection.client.address, connection.client.info().error), (net.B, 0))
+        net.block("iifname a", "oifname a")
+        traffic.advance()
+
+
+@case(BOTH, later=(1, 2))
+def delayed_request(net, later):
+    """P6."""
+    box = Middlebox(net, every("request", "hold"))
+    connection = net.connect()
+    connection.client.move(net.B, os.O_NONBLOCK)
+    until(lambda: box.held, "the request")
+    box.rule = lambda packet: "hold" if packet.source == net.B else None
+    for _ in range(later):
+        connection.client.move(net.A)
+    box.rule = None
+    box.release()
+    net.s.expect(**{"RefusedOld" if later == 1 else "RefusedToken": ...})
+    connection.exchange()
+    equal(connection.server.peer, net.A)
+
+
+@case(BOTH)
+def random_loss(net):
+    """P7."""
+    net.nat()
+    net.shape(netem="delay 5ms 2ms loss 10% duplicate 2%")
+    connection = net.connect()
+    for address in (net.B, net.A) * 3:
+        connection.client.send(5000)
+        connection.server.send(5000)
+        connection.client.move(address)
+        connection.client.receive(5000)
+        connection.server.receive(5000)
+    net.m.expect(MoveCompleted=6)
+
+
+@case(BOTH, kind=("request", "challenge", "response", "confirm"))
+def option_stripped_from_move(net, kind):
+    """P9."""
+    net.shape()
+    listener = net.listen()
+    connection = net.connect(listener=listener)
+    Middlebox(net, strip(kind))
+    with connection.traffic() as traffic:
+        with fails(errno.EPROTO if kind in ("request", "challenge") else errno.ECOMM):
+            connection.client.move(net.B)
+        equal(connection.client.address, net.A)
+        traffic.advance()
+        until(lambda: connection.server.peer == net.A, "the peer coming back")
+    equal(select.select([listener], [], [], 0)[0], [])
+    equal(net.s.counters("Tcp")["PassiveOpens"], 1)
+
+
+@case()
+def request_mirrored(net):
+    """P9."""
+    connection = net.connect(listener=net.listen())
+
+    def mirror(packet):
+        if packet.kind == "request":
+            packet.strip()
+        elif packet.kind == "synack":
+            packet.options[MIGRATE] = box.first("request").options[MIGRATE]
+
+    box = Middlebox(net, mirror)
+    with fails(errno.EPROTO):
+        connection.client.move(net.B)
+    connection.exchange()
+
+
+@case(BOTH, path=("old", "new"))
+def synproxy(net, path):
+    """P10."""
+    link = "a" if path == "old" else "b"
+    net.r.sysctl("netfilter.nf_conntrack_tcp_loose", 0)
+    net.r.filter("raw", "prerouting", f"iifname {link} tcp flags syn notrack", priority=-300)
+    proxy = "synproxy mss 1400 wscale 7 timestamp sack-perm"
+    net.r.filter(
+        "proxy", "forward", f"iifname {link} tcp dport {PORT} ct state invalid,untracked {proxy}"
+    )
+    listener = net.listen()
+    connection = net.connect(listener=listener, ready=path == "new")
+    with connection.traffic() as traffic:
+        with fails(errno.EOPNOTSUPP if path == "old" else errno.EPROTO):
+            connection.client.sock.setsockopt(socket.IPPROTO_TCP, abi.TO, abi.target(net.B))
+        traffic.advance()
+    equal(net.s.counters("Tcp")["PassiveOpens"], 1)
+
+
+def shifter(net, address, what):
+    """A rule that adds to one kind of number on the path of `address`, and takes it off again."""
+
+    def rule(packet):
+        if address not in (packet.source, packet.destination):
+            return
+        shifted = (packet.source == address) == (what != "server_seq")
+        if what != "timestamps":
+            packet.seq += 12345 * shifted
+            packet.ack -= 12345 * (not shifted and bool(packet.flags & ACK))
+        elif TIMESTAMPS in packet.options:
+            value, echo = struct.unpack("!II", packet.options[TIMESTAMPS])
+            value, echo = (value - 10**6, echo) if shifted else (value, echo + 10**6)
+            packet.options[TIMESTAMPS] = struct.pack("!II", value % 2**32, echo % 2**32)
+
+    return rule
+
+
+@case(BOTH, path=("old", "new"), what=("client_seq", "server_seq", "timestamps"))
+def numbers_rewritten(net, path, what):
+    """P10."""
+    net.s.sysctl("ipv4.tcp_sack", 0)
+    Middlebox(net, shifter(net, net.A if path == "old" else net.B, what), ["meta l4proto tcp"])
+    connection = net.connect()
+    connection.exchange(5000)
+    if what == "timestamps":
+        connection.client.move(net.B)
+    else:
+        with fails(errno.EBADMSG if (path, what) == ("new", "server_seq") else errno.ECONNREFUSED):
+            connection.client.move(net.B)
+    connection.exchange(5000)
+    equal(connection.server.peer, net.B if what == "timestamps" else net.A)
+
+
+@case(BOTH, narrow=("at_host", "unseen"))
+def unlike_paths(net, narrow):
+    """P11. Where the narrow hop is unseen, no MSS option tells of it, and no ICMP either."""
+    small = 1280 if narrow == "at_host" else 1500
+    for host, link, mtu in (
+        (net.m, "a", 9000),
+        (net.r, "a", 9000),
+        (net.r, "s", 9000),
+        (net.s, "s", 9000),
+        (net.m, "b", small),
+        (net.r, "b", small),
+    ):
+        host.ip(f"link set dev {link} mtu {mtu}")
+    net.r.filter(
+        "quiet",
+        "output",
+        "icmp type destination-unreachable drop",
+        "icmpv6 type packet-too-big drop",
+    )
+    if narrow == "unseen":
+        for host in (net.m, net.s):
+            host.ip(f"link set dev {'b' if host is net.m else 's'} gso_max_segs 1")
+        net.block("iifname b meta length > 1280", "oifname b meta length > 1280")
+    for link, netem in (
+        ("a", "delay 0.5ms rate 20mbit limit 20"),
+        ("b", "delay 150ms rate 5mbit limit 40"),
+    ):
+        net.shape(link, netem)
+        net.m.tc(f"qdisc add dev {link} root netem {netem}")
+    connection = net.connect()
+    with connection.traffic(backlog=100_000) as traffic:
+        for address in (net.B, net.A):
+            connection.client.move(address)
+            traffic.advance()
+            mss = connection.server.tcp().mss
+            assert mss < 1280 if address == net.B else mss > 8000, mss
+
+
+@case(BOTH)
+def old_queue_never_drains(net):
+    """P11. What is stuck in the old device's queue counts against nothing on the new path."""
+    connection = net.connect()
+    with connection.traffic(down=False) as traffic:
+        net.m.tc("qdisc add dev a root netem slot 1000s 1000s")
+        until(lambda: connection.client.tcp().backoff, "a stall")
+        # The first retransmissions are lost as well.
+        net.block("iifname b meta length > 200")
+        connection.client.move(net.B)
+        net.block()
+        for _ in range(10):
+            traffic.advance()
+
+
+@case(BOTH, other=("migrates", "plain"))
+def other_server_of_a_pair(net, other):
+    """P12."""
+    x = net.stranger()
+    x.sysctl("migrate.enabled", 2 * (other == "migrates"))
+    listener = net.listen(host=x)
+    net.r.filter(
+        "balance", "prerouting", f"iifname b dnat {net.ip} to {net.X}", kind="nat", priority=-100
+    )
+    net.shape()
+    connection = net.connect()
+    name = connection.client.name
+    with connection.traffic() as traffic:
+        with fails(errno.ECONNREFUSED if other == "migrates" else errno.EPROTO):
+            connection.client.move(net.B)
+        traffic.advance()
+    equal((connection.client.name, select.select([listener], [], [], 0)[0]), (name, []))
+
+
+@case(BOTH, mover=ROLES)
+def planned_move_loses_nothing(net, mover):
+    """Only the copies that took the old path can arrive, long after the move."""
+    connection = net.connect()
+    old, new = (net.A, net.B) if mover == "client" else (net.S, net.S2)
+    slow = [f"{net.ip} {side} {old} meta length > 200" for side in ("saddr", "daddr")]
+    box = Middlebox(net, lambda packet: "hold", slow)
+    net.block(*(match.replace(old, new) for match in slow))
+    connection.client.send(3000)
+    connection.server.send(3000)
+    until(lambda: len({(p.source, p.seq) for p in box.held}) >= 6, "data in flight")
+    connection.ends(mover)[0].move(new)
+    box.release()
+    connection.client.receive(3000)
+    connection.server.receive(3000)
+    equal((net.m.counters("Tcp")["OutRsts"], net.s.counters("Tcp")["OutRsts"]), (0, 0))
+
+
+@case(BOTH)
+def planned_moves_under_load(net):
+    net.nat()
+    net.shape(netem="delay 20ms rate 20mbit limit 10000")
+    connection = net.connect()
+    with connection.traffic() as traffic:
+        for address in (net.B, net.A, net.B):
+            connection.client.move(address)
+            traffic.advance()
+    equal([host.counters("Tcp")["OutRsts"] for host in net.hosts], [0, 0, 0])
+
+
+@case(BOTH, trick=("copied", "flooded", "replayed", "reflected"))
+def third_party(net, trick):
+    """P14."""
+    x = net.stranger()
+    box = Middlebox(net, lambda p: "hold" if (p.kind, p.source) == ("request", net.B) else None)
+    connection = net.connect()
+    connection.client.move(net.B, os.O_NONBLOCK)
+    request = until(lambda: box.held, "the request")[0]
+    copy = replace(request, source=net.X)
+
+    if trick == "reflected":
+        replace(copy, sport=PORT, destination=net.A, dport=request.sport).send(x)
+        net.m.expect(ChallengeSent=1)
+    elif trick != "replayed":
+        for port in range(1000, 1001 if trick == "copied" else 1050):
+            replace(copy, sport=port).send(x)
+        net.s.expect(ChallengeSent=1 if trick == "copied" else 50)
+    if trick == "flooded":
+        # One more comes between the real challenge and its response.
+        box.rule = (
+            lambda p: copy.send(x) if (p.kind, p.destination) == ("challenge", net.B) else None
+        )
+    else:
+        box.rule = None
+    net.m.expect(MoveCompleted=1)
+
+    for packet in (request, box.first("response")):
+        replace(packet, source=net.X).send(x)
+    net.s.expect(RefusedOld=..., RefusedResponse=1, PeerMoved=1)
+    connection.exchange()
+    equal((connection.server.peer, connection.client.peer), (net.B, net.S))
+    connection.server.move(net.S2)
+    connection.exchange()
+
+
+main()
