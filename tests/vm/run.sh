@@ -65,7 +65,9 @@ if [ "${CLOCK:-}" = icount ]; then
 elif kvm_works; then
 	qemu+=(-accel kvm -cpu host -smp 2)
 else
-	qemu+=(-accel tcg -cpu "max,la57=off" -smp 2)
+	# With a thread for each CPU, QEMU 7.2 can keep running code that the kernel has
+	# since patched, which ends in an oops at a breakpoint that is no longer there.
+	qemu+=(-accel "tcg,thread=single" -cpu "max,la57=off" -smp 2)
 fi
 
 make_initramfs
