@@ -18,7 +18,7 @@ from lib.traffic import pattern, receive
 
 TCP, SOL = socket.IPPROTO_TCP, socket.SOL_SOCKET
 TCP_MD5SIG, TCP_REPAIR, TCP_REPAIR_QUEUE, TCP_QUEUE_SEQ = 14, 19, 20, 21
-TCP_FASTOPEN_CONNECT, TCP_ULP, TCP_AO_ADD_KEY = 30, 31, 38
+TCP_ULP, TCP_AO_ADD_KEY = 31, 38
 SOL_TLS, TLS_TX, TLS_RX = 282, 1, 2
 ROLES = ("client", "server")
 
@@ -216,8 +216,8 @@ def fast_open(net):
     net.s.sysctl("ipv4.tcp_fastopen", 3)
     listener = net.listen(abi.option(socket.TCP_FASTOPEN, 5))
     for _ in range(2):
-        client = net.dial(abi.option(TCP_FASTOPEN_CONNECT, 1))
-        client.send(100)
+        client = End(net.m, net.m.socket(net.family))
+        client.sock.sendto(pattern(100), socket.MSG_FASTOPEN, (net.S, PORT))
         server = net.accept(listener)
         server.receive(100)
         Connection(client, server).exchange()
