@@ -5,7 +5,7 @@
 use crate::proc::settings;
 use crate::sys::{self, Net, Rx, Sock, SockRef};
 use migrate_protocol::wire::Message;
-use migrate_protocol::{Alias, Counter, Directory, Duration, Found, Path, Steer, Token};
+use migrate_protocol::{Counter, Directory, Duration, Found, Path, Steer, Token};
 
 struct Lookup<'a, F> {
     net: Net<'a>,
@@ -25,7 +25,7 @@ impl<F: Fn(&Sock) -> bool> Directory for Lookup<'_, F> {
         })
     }
 
-    fn by_alias(&mut self, path: &Path) -> Option<(SockRef, Alias)> {
+    fn by_alias(&mut self, path: &Path) -> Option<SockRef> {
         self.net
             .has_aliases()
             .then(|| self.net.with_table(|table| table.by_alias(path)))?
@@ -62,7 +62,7 @@ pub(crate) fn steer(
     let steer =
         migrate_protocol::steer(&rx.incoming.segment, &rx.incoming.path, owned, &mut lookup);
     match steer {
-        Steer::Reset(counter) | Steer::Drop(Some(counter)) => net.count(counter),
+        Steer::Reset(counter) | Steer::Drop(counter) => net.count(counter),
         Steer::Defer if net.with_table(|table| table.defer(|| rx.keep())) => {
             net.count(Counter::RequestDeferred);
             net.schedule_worker(Duration::ZERO);

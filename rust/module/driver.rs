@@ -135,6 +135,7 @@ impl Conn {
 fn gate_bits(gate: Gate) -> u32 {
     let bit = |set, bit| if set { bit } else { 0 };
     bit(gate.options, c::TCP_MIGRATE_OPTIONS)
+        | bit(gate.inspect, c::TCP_MIGRATE_INSPECT)
         | bit(gate.hold, c::TCP_MIGRATE_HOLD)
         | bit(gate.mute, c::TCP_MIGRATE_MUTE)
 }
@@ -266,7 +267,8 @@ pub(crate) fn handle(sock: &mut Locked<'_>, event: Event<'_>, rx: Option<&Rx<'_>
 }
 
 pub(crate) fn input(sock: &mut Locked<'_>, rx: &Rx<'_>) -> Verdict {
-    if !Connection::is_concerned(&rx.incoming.segment) {
+    let inspect = sock.conn().is_some_and(|conn| conn.engine.gate().inspect);
+    if !inspect && !Connection::is_concerned(&rx.incoming.segment) {
         return Verdict::Pass;
     }
     if sock.conn().is_none() {

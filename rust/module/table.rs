@@ -5,7 +5,7 @@
 use crate::sys::{Skb, SockRef};
 use kernel::prelude::*;
 use kernel::rbtree::RBTree;
-use migrate_protocol::{Alias, Found, Instant, Path, Route, Token};
+use migrate_protocol::{Found, Instant, Path, Route, Token};
 
 /// Names a connection within its namespace. Never reused.
 pub(crate) type Id = usize;
@@ -17,7 +17,7 @@ pub(crate) struct Table {
     last_id: Id,
     sockets: RBTree<Id, SockRef>,
     tokens: RBTree<(Token, u16, Id), ()>,
-    aliases: RBTree<(Path, Alias, Id), ()>,
+    aliases: RBTree<(Path, Id), ()>,
     /// Connections whose key is yet to be derived, by when.
     underived: RBTree<(Instant, Id), ()>,
     deferred: KVec<Skb>,
@@ -68,14 +68,14 @@ impl Table {
     pub(crate) fn add_route(&mut self, route: Route, id: Id) -> Result {
         match route {
             Route::Token(token, port) => insert(&mut self.tokens, (token, port, id), ()),
-            Route::Alias(path, alias) => insert(&mut self.aliases, (path, alias, id), ()),
+            Route::Alias(path) => insert(&mut self.aliases, (path, id), ()),
         }
     }
 
     pub(crate) fn remove_route(&mut self, route: Route, id: Id) {
         match route {
             Route::Token(token, port) => self.tokens.remove(&(token, port, id)),
-            Route::Alias(path, alias) => self.aliases.remove(&(path, alias, id)),
+            Route::Alias(path) => self.aliases.remove(&(path, id)),
         };
     }
 
@@ -95,24 +95,22 @@ impl Table {
         self.aliases.keys().next().is_some()
     }
 
-    pub(crate) fn by_alias(&mut self, path: &Path) -> Option<(SockRef, Alias)> {
-        let (_, alias, id) = first_from(&mut self.aliases, &(*path, Alias::Previous, 0))
-            .filter(|found| found.0 == *path)?;
-        Some((self.get(id)?, alias))
+    fn alias_holder(&mut self, path: &Path, from: Id) -> Option<Id> {
+        let (found, id) = first_from(&mut self.aliases, &(*path, from))?;
+        (found == *path).then_some(id)
+    }
+
+    pub(crate) fn by_alias(&mut self, path: &Path) -> Option<SockRef> {
+        let id = self.alias_holder(path, 0)?;
+        self.get(id)
     }
 
     /// Whether a connection other than `id` has `path` as an alias.
     pub(crate) fn is_claimed(&mut self, path: &Path, id: Id) -> bool {
-        let mut cursor = self
-            .aliases
-            .cursor_lower_bound(&(*path, Alias::Previous, 0));
-        while let Some(at) = cursor.filter(|at| at.current().0 .0 == *path) {
-            if at.current().0 .2 != id {
-                return true;
-            }
-            cursor = at.move_next();
-        }
-        false
+        [0, id.saturating_add(1)].into_iter().any(|from| {
+            self.alias_holder(path, from)
+                .is_some_and(|other| other != id)
+        })
     }
 
     pub(crate) fn add_underived(&mut self, due: Instant, id: Id) -> Result {

@@ -284,7 +284,7 @@ def numbers_rewritten(net, path, what):
     equal(connection.server.peer, net.B if what == "timestamps" else net.A)
 
 
-@case(BOTH, narrow=("at_host", "unseen"))
+@case(BOTH, narrow=("at_host", "unseen", "unseen_behind_nat"))
 def unlike_paths(net, narrow):
     """P11. Where the narrow hop is unseen, no MSS option tells of it, and no ICMP either."""
     small = 1280 if narrow == "at_host" else 1500
@@ -303,7 +303,9 @@ def unlike_paths(net, narrow):
         "icmp type destination-unreachable drop",
         "icmpv6 type packet-too-big drop",
     )
-    if narrow == "unseen":
+    if narrow == "unseen_behind_nat":
+        net.nat()
+    if narrow != "at_host":
         for host in (net.m, net.s):
             host.ip(f"link set dev {'b' if host is net.m else 's'} gso_max_segs 1")
         net.block("iifname b meta length > 1280", "oifname b meta length > 1280")

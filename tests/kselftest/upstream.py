@@ -17,7 +17,8 @@ from lib.runner import case, main
 COMMANDS = {
     "bind_timewait": "./bind_timewait",
     "bind_wildcard": "./bind_wildcard",
-    "ip_local_port_range": "./ip_local_port_range",
+    "ip_local_port_range": "sysctl -qw net.ipv4.ip_local_port_range='40000 49999' && "
+    "./ip_local_port_range -v ip4_tcp -v ip6_tcp",
     "reuseaddr_conflict": "./reuseaddr_conflict",
     "reuseaddr_ports_exhausted": "./reuseaddr_ports_exhausted.sh",
     "reuseport_bpf": "./reuseport_bpf",
@@ -45,7 +46,7 @@ def results(command):
     host = Host("upstream")
     host.ip("link set dev lo up")
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    process = host.start("sh", "-c", command, **pipes)
+    process = host.start("unshare", "--mount", "sh", "-c", command, **pipes)
     output = process.communicate()[0]
     host.destroy()
     # Some run their checks in threads, so the order varies.
@@ -62,7 +63,6 @@ def same_results(net, program):
     with unloaded():
         without, _ = results(COMMANDS[program])
     loaded, output = results(COMMANDS[program])
-    shutil.rmtree(os.getcwd())
     passed = sum(verdict[0] != "not ok" and not verdict[1] for verdict in loaded[1])
     print(f"status {loaded[0]}, {passed} of {len(loaded[1])} checks pass")
     equal(loaded, without)

@@ -2,9 +2,11 @@
 
 //! One connection's state machine. This file holds its face and hands events to the parts:
 //!
+//! - `open` takes part in TCP's handshake.
 //! - `exchange` finishes the key exchange. Timer: sending a fragment.
 //! - `keys` holds the key of each direction.
-//! - `mover` runs our own moves and pauses. Timers: retransmission, giving up.
+//! - `mover` runs our own moves and pauses, on the state in `attempt`. Timers:
+//!   retransmission, giving up.
 //! - `responder` answers the peer's. Timers: holding back data, forgetting the candidate.
 //! - `backlog` holds back new data after a move. Timer: the next look.
 //! - `wait` decides between MIGRATE_WAIT and death. Timers: the wait's end, the next probe.
@@ -12,26 +14,27 @@
 //!
 //! The last timer, here, forgets the previous path.
 
+mod attempt;
 mod backlog;
 mod exchange;
 mod keys;
 mod mover;
+mod open;
 mod responder;
 mod wait;
 mod watch;
 
 use crate::event::Then;
-use crate::offer::{read_offer, OFFER_TRIES};
-use crate::wire::{offered_bytes, Message, Segment, ACK, FIN, RST, SYN};
+use crate::wire::{Message, Segment, ACK, FIN, RST, SYN};
 use crate::{
-    Action, Address, Agreement, Alias, Answer, Context, Counter, Counters, Curve, Duration,
-    Endpoint, Error, Event, Fallback, Graveyard, Incoming, Instant, KeyPair, Outgoing, Output,
-    Path, Rebinding, Restart, Role, Route, Routes, Sequences, SynOption, Verdict,
+    Action, Address, Agreement, Context, Counter, Counters, Curve, Duration, Endpoint, Error,
+    Event, Fallback, Graveyard, Incoming, Instant, KeyPair, Outgoing, Output, Path, Rebinding,
+    Restart, Role, Route, Routes, Sequences, Verdict,
 };
+use attempt::Mover;
 use backlog::Backlog;
 use exchange::Exchange;
 use keys::Keys;
-use mover::Mover;
 use responder::Responder;
 use wait::Waiting;
 use watch::Watch;
@@ -81,11 +84,15 @@ pub struct Status {
     pub error: Option<Error>,
 }
 
-/// What TCP may send.
+/// What TCP may send, and what it must report.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Gate {
     /// Call [`Connection::outgoing`] for every segment, not only those with FIN or RST.
     pub options: bool,
+    /// Report every segment, not only those that [`Connection::is_concerned`] picks. One from a
+    /// path that is being verified is good only if the response came first, and the two may be
+    /// queued for the socket together.
+    pub inspect: bool,
     /// No new data.
     pub hold: bool,
     /// Nothing but a reset.
@@ -101,6 +108,8 @@ pub struct Connection {
     sequences: Sequences,
     /// The local port, which scopes the tokens.
     port: u16,
+    /// A path other than the socket's is being verified.
+    verifying: bool,
     exchange: Exchange,
     keys: Keys,
     mover: Mover,
@@ -166,6 +175,7 @@ impl Connection {
             stage,
             sequences,
             port: 0,
+            verifying: false,
             exchange: Exchange::new(curve, own.public),
             keys: Keys::Pending {
                 secret: own.secret,
@@ -183,60 +193,6 @@ impl Connection {
         }
     }
 
-    /// For an active open that is about to send its SYN.
-    pub fn connect(curve: Curve, own: KeyPair) -> Self {
-        let stage = Stage::Offered { withdrawn: false };
-        Self::new(
-            Role::Active,
-            curve,
-            stage,
-            Sequences::default(),
-            own,
-            [0; 32],
-        )
-    }
-
-    /// For a passive open whose SYN/ACK was sent again `retransmits` times.
-    pub fn accept(
-        answer: Answer,
-        sequences: Sequences,
-        retransmits: u32,
-    ) -> Result<Self, Fallback> {
-        // With P-256 the exchange will show which SYN/ACK the peer got.
-        if retransmits >= OFFER_TRIES && answer.curve != Curve::P256 {
-            return Err(Fallback::Blocked);
-        }
-        Ok(Self::new(
-            Role::Passive,
-            answer.curve,
-            Stage::Agreed,
-            sequences,
-            answer.own,
-            answer.peer,
-        ))
-    }
-
-    /// Whether `incoming` starts the exchange anew on a socket that a SYN cookie made.
-    pub fn follows_cookie(incoming: &Incoming) -> bool {
-        incoming.in_window
-            && !incoming.segment.has(RST)
-            && matches!(incoming.segment.message, Some(Message::Key { .. }))
-    }
-
-    /// For such a socket. It has forgotten both halves of the handshake's offers.
-    pub fn accept_cookie(own: KeyPair, sequences: Sequences) -> Self {
-        let mut connection = Self::new(
-            Role::Passive,
-            Curve::P256,
-            Stage::Agreed,
-            sequences,
-            own,
-            [0; 32],
-        );
-        connection.exchange.restart();
-        connection
-    }
-
     /// Whether a segment that reached the socket needs an [`Event::Segment`].
     pub fn is_concerned(segment: &Segment) -> bool {
         segment.has(SYN | RST) || segment.message.is_some() || segment.unreadable
@@ -244,7 +200,16 @@ impl Connection {
 
     /// Takes one event.
     pub fn handle(&mut self, cx: &Context<'_>, event: Event<'_>, out: &mut Output) {
+        self.dispatch(cx, event, out);
         self.port = cx.tcp.path.local.port;
+        self.verifying = self
+            .candidates()
+            .iter()
+            .flatten()
+            .any(|path| *path != cx.tcp.path);
+    }
+
+    fn dispatch(&mut self, cx: &Context<'_>, event: Event<'_>, out: &mut Output) {
         match (self.stage, event) {
             (Stage::Offered { withdrawn }, Event::Segment(incoming)) => {
                 if let Err(cause) = self.on_syn_ack(&incoming.segment) {
@@ -284,17 +249,6 @@ impl Connection {
         }
     }
 
-    /// The option for a SYN of ours that has `room` bytes to spare.
-    pub fn syn_option(&mut self, retransmits: u32, room: usize) -> Option<SynOption> {
-        let Stage::Offered { withdrawn } = &mut self.stage else {
-            return None;
-        };
-        let option = SynOption::new(self.curve, self.exchange.public(), room);
-        *withdrawn = option.is_some() && retransmits >= OFFER_TRIES;
-        self.exchange.no_room = option.is_none();
-        option.filter(|_| !*withdrawn)
-    }
-
     /// The option for any other segment that TCP is sending.
     pub fn outgoing(
         &mut self,
@@ -326,7 +280,7 @@ impl Connection {
     /// Has the host remember that the connection, last on `path`, was aborted.
     pub fn bury(&self, path: &Path, now: Instant, graveyard: &Graveyard) {
         let routes = self.token_routes().into_iter().flatten();
-        for route in routes.chain([Route::Alias(*path, Alias::Previous)]) {
+        for route in routes.chain([Route::Alias(*path)]) {
             graveyard.add(&route, now);
         }
     }
@@ -365,6 +319,7 @@ impl Connection {
         let mute = self.waiting.is_waiting();
         Gate {
             options: self.exchange.owed() || self.watch_is_asleep(),
+            inspect: self.verifying,
             hold: mute || self.mover.holds() || self.responder.holds() || self.backlog.is_some(),
             mute,
         }
@@ -376,15 +331,15 @@ impl Connection {
             return Routes::default();
         }
         let [current, next] = self.token_routes();
-        let candidate = |path: Option<Path>| Some(Route::Alias(path?, Alias::Candidate));
-        [
-            current,
-            next,
-            self.previous
-                .map(|(path, _)| Route::Alias(path, Alias::Previous)),
-            candidate(self.mover.candidate()),
-            candidate(self.responder.candidate()),
-        ]
+        let [own, peers] = self.candidates();
+        let aliases = [self.previous.map(|(path, _)| path), own, peers];
+        let [previous, own, peers] = aliases.map(|path| path.map(Route::Alias));
+        [current, next, previous, own, peers]
+    }
+
+    /// The paths that moves are verifying.
+    fn candidates(&self) -> [Option<Path>; 2] {
+        [self.mover.candidate(), self.responder.candidate()]
     }
 
     fn token_routes(&self) -> [Option<Route>; 2] {
@@ -427,33 +382,6 @@ impl Connection {
             handoff: self.handoff,
             error: self.error,
         }
-    }
-
-    fn on_syn_ack(&mut self, segment: &Segment) -> Result<(), Fallback> {
-        if self.exchange.no_room {
-            return Err(Fallback::NoRoom);
-        }
-        // A simultaneous open has no active and passive end.
-        if !segment.has(ACK) {
-            return Err(Fallback::PeerPlain);
-        }
-        let own = SynOption::new(self.curve, self.exchange.public(), usize::MAX);
-        if offered_bytes(self.curve) > 0 && segment.message == own.map(|own| own.message) {
-            return Err(Fallback::Mirrored);
-        }
-        let (curve, key) = read_offer(segment)?;
-        if curve != self.curve {
-            return Err(Fallback::BadOffer);
-        }
-        if let Keys::Pending { peer, .. } = &mut self.keys {
-            *peer = key;
-        }
-        self.sequences = Sequences {
-            active: segment.ack.wrapping_sub(1),
-            passive: segment.seq,
-        };
-        self.stage = Stage::Agreed;
-        Ok(())
     }
 
     fn on_segment(&mut self, cx: &Context<'_>, incoming: &Incoming, out: &mut Output) {

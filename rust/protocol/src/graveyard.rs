@@ -7,7 +7,7 @@
 //! cache: a newer abort may displace an older one, whose peer then waits.
 
 use crate::wire::{Message, Segment};
-use crate::{Alias, Duration, Instant, Path, Route};
+use crate::{Duration, Instant, Path, Route};
 use core::hash::{Hash, Hasher};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use siphasher::sip::SipHasher13;
@@ -57,7 +57,7 @@ impl Graveyard {
             Some(Message::Request { token, .. }) => Route::Token(token, path.local.port),
             // A new connection on the same 4-tuple has nothing to do with the old one.
             _ if segment.has(crate::wire::SYN) => return None,
-            _ => Route::Alias(*path, Alias::Previous),
+            _ => Route::Alias(*path),
         };
         let (slot, tag) = self.slot(&route)?;
         let entry = slot.load(Relaxed);

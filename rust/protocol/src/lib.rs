@@ -44,5 +44,5 @@ pub use key::{HostSecret, Key, Role, Sequences, Token};
 pub use offer::{Answer, Obstacles, Policy, SynOption};
 pub use outcome::{Error, Fallback};
 pub use pool::Pool;
-pub use steer::{steer, Alias, Directory, Found, Route, Routes, Steer};
+pub use steer::{steer, Directory, Found, Route, Routes, Steer};
 pub use time::{Duration, Instant};

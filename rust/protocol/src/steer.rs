@@ -5,22 +5,13 @@
 use crate::wire::{Message, Segment, ACK, FIN, RST, SYN};
 use crate::{Counter, Path, Token};
 
-/// Why a connection claims a 4-tuple besides its own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Alias {
-    /// It has just left it, and data may still be on the way.
-    Previous,
-    /// A move to it is being verified.
-    Candidate,
-}
-
 /// A key under which the host must be able to find a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Route {
     /// A token, on a local port.
     Token(Token, u16),
-    /// A 4-tuple.
-    Alias(Path, Alias),
+    /// A 4-tuple that it has just left, or that a move is verifying.
+    Alias(Path),
 }
 
 /// All of a connection's keys. The same one may appear twice.
@@ -43,8 +34,8 @@ pub trait Directory {
 
     /// Looks up a [`Route::Token`].
     fn by_token(&mut self, token: Token, port: u16) -> Found<Self::Id>;
-    /// Looks up a [`Route::Alias`], preferring [`Alias::Previous`].
-    fn by_alias(&mut self, path: &Path) -> Option<(Self::Id, Alias)>;
+    /// Looks up a [`Route::Alias`].
+    fn by_alias(&mut self, path: &Path) -> Option<Self::Id>;
     /// Whether another connection than `id` has the segment's 4-tuple as its own.
     fn taken_from(&mut self, id: &Self::Id) -> bool;
     /// Whether the segment should wait for keys that are yet to be derived.
@@ -61,7 +52,7 @@ pub enum Steer<Id> {
     /// To this connection.
     Deliver(Id),
     /// Nowhere.
-    Drop(Option<Counter>),
+    Drop(Counter),
     /// It is answered as if no socket existed.
     Reset(Counter),
     /// Derive every outstanding key, then steer it again.
@@ -93,18 +84,9 @@ pub fn steer<D: Directory>(
         Some(Message::Response { token, .. }) if segment.flags == ACK => {
             match directory.by_token(token, path.local.port) {
                 Found::One(id) => Steer::Deliver(id),
-                _ => Steer::Drop(Some(Counter::RefusedResponse)),
+                _ => Steer::Drop(Counter::RefusedResponse),
             }
         }
-        _ => match directory.by_alias(path) {
-            None => Steer::Pass,
-            Some((id, Alias::Previous)) => Steer::Deliver(id),
-            Some((id, Alias::Candidate)) => match segment.message {
-                _ if segment.has(SYN | RST) => Steer::Deliver(id),
-                Some(Message::Confirm { .. }) => Steer::Deliver(id),
-                // Data that overtook the response. A reset would make a NAT forget the path.
-                _ => Steer::Drop(None),
-            },
-        },
+        _ => directory.by_alias(path).map_or(Steer::Pass, Steer::Deliver),
     }
 }

@@ -3,7 +3,7 @@
 //! Finding the connection for a segment that its 4-tuple does not lead to.
 
 use migrate_protocol::wire::{Message, Segment, ACK, FIN, RST, SYN};
-use migrate_protocol::{steer, Alias, Counter, Directory, Found, Path, Steer, Token};
+use migrate_protocol::{steer, Counter, Directory, Found, Path, Steer, Token};
 
 const ID: u8 = 7;
 const TOKEN: Token = Token([1; 8]);
@@ -27,7 +27,7 @@ const CONFIRM: Option<Message> = Some(Message::Confirm {
 struct Table {
     /// How many connections have the token.
     holders: u8,
-    alias: Option<Alias>,
+    alias: bool,
     /// Which connection has the segment's 4-tuple.
     owner: Option<u8>,
     deriving: bool,
@@ -46,8 +46,8 @@ impl Directory for Table {
         }
     }
 
-    fn by_alias(&mut self, _: &Path) -> Option<(u8, Alias)> {
-        self.alias.map(|alias| (ID, alias))
+    fn by_alias(&mut self, _: &Path) -> Option<u8> {
+        self.alias.then_some(ID)
     }
 
     fn taken_from(&mut self, id: &u8) -> bool {
@@ -75,7 +75,7 @@ impl Table {
     }
 }
 
-fn table(holders: u8, alias: Option<Alias>) -> Table {
+fn table(holders: u8, alias: bool) -> Table {
     Table {
         holders,
         alias,
@@ -85,7 +85,7 @@ fn table(holders: u8, alias: Option<Alias>) -> Table {
 
 #[test]
 fn a_request_goes_to_the_one_holder_of_its_token() {
-    let request = |holders| table(holders, None).steer(SYN, REQUEST);
+    let request = |holders| table(holders, false).steer(SYN, REQUEST);
     assert_eq!(request(0), Steer::Reset(Counter::RefusedToken));
     assert_eq!(request(1), Steer::Deliver(ID));
     assert_eq!(request(2), Steer::Reset(Counter::RefusedCollision));
@@ -93,7 +93,7 @@ fn a_request_goes_to_the_one_holder_of_its_token() {
 
 #[test]
 fn a_request_cannot_take_another_connection_s_tuple() {
-    let mut table = table(1, None);
+    let mut table = table(1, false);
     table.owner = Some(ID);
     assert_eq!(table.steer(SYN, REQUEST), Steer::Deliver(ID));
     table.owner = Some(ID + 1);
@@ -105,7 +105,7 @@ fn a_request_cannot_take_another_connection_s_tuple() {
 
 #[test]
 fn with_migration_off_only_live_connections_get_requests() {
-    let mut table = table(0, None);
+    let mut table = table(0, false);
     table.off = true;
     assert_eq!(table.steer(SYN, REQUEST), Steer::Pass);
     table.deriving = true;
@@ -117,24 +117,24 @@ fn with_migration_off_only_live_connections_get_requests() {
 #[test]
 fn a_request_with_fin_or_rst_is_none() {
     for flag in [FIN, RST] {
-        assert_eq!(table(1, None).steer(SYN | flag, REQUEST), Steer::Pass);
+        assert_eq!(table(1, false).steer(SYN | flag, REQUEST), Steer::Pass);
     }
 }
 
 #[test]
 fn a_response_is_found_by_its_token_and_never_draws_a_reset() {
-    assert_eq!(table(1, None).steer(ACK, RESPONSE), Steer::Deliver(ID));
+    assert_eq!(table(1, false).steer(ACK, RESPONSE), Steer::Deliver(ID));
     for holders in [0, 2] {
         assert_eq!(
-            table(holders, None).steer(ACK, RESPONSE),
-            Steer::Drop(Some(Counter::RefusedResponse))
+            table(holders, false).steer(ACK, RESPONSE),
+            Steer::Drop(Counter::RefusedResponse)
         );
     }
 }
 
 #[test]
-fn the_previous_path_takes_all_but_a_new_connection() {
-    let mut table = table(0, Some(Alias::Previous));
+fn an_alias_takes_all_but_a_new_connection() {
+    let mut table = table(0, true);
     for flags in [ACK, FIN | ACK, RST, SYN | ACK] {
         assert_eq!(table.steer(flags, None), Steer::Deliver(ID));
     }
@@ -142,20 +142,9 @@ fn the_previous_path_takes_all_but_a_new_connection() {
 }
 
 #[test]
-fn a_candidate_path_takes_only_the_handshake() {
-    let mut table = table(0, Some(Alias::Candidate));
-    for (flags, message) in [(SYN | ACK, None), (RST, None), (ACK, CONFIRM)] {
-        assert_eq!(table.steer(flags, message), Steer::Deliver(ID));
-    }
-    for message in [None, Some(Message::Decline)] {
-        assert_eq!(table.steer(ACK, message), Steer::Drop(None));
-    }
-}
-
-#[test]
 fn other_connections_segments_are_left_to_tcp() {
-    assert_eq!(table(1, None).steer(ACK, CONFIRM), Steer::Pass);
-    let mut table = table(1, Some(Alias::Previous));
+    assert_eq!(table(1, false).steer(ACK, CONFIRM), Steer::Pass);
+    let mut table = table(1, true);
     table.owner = Some(ID + 1);
     assert_eq!(table.steer(SYN | ACK, None), Steer::Pass);
 }

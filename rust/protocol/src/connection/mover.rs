@@ -2,14 +2,15 @@
 
 //! Our own moves, probes and pauses.
 
+use super::attempt::{Attempt, Phase, Purpose, Standing};
 use super::wait::Cause;
 use super::Connection;
 use crate::event::Then;
 use crate::key::{proves, Label, Nonce, Proof};
 use crate::wire::{Message, SYN};
 use crate::{
-    Action, Context, Counter, Curve, Duration, Endpoint, Error, Incoming, Instant, Outgoing,
-    Output, Path, Rebinding, Restart, Role, Tcp, Verdict,
+    Action, Context, Counter, Curve, Duration, Endpoint, Error, Incoming, Outgoing, Output, Path,
+    Rebinding, Restart, Role, Tcp, Verdict,
 };
 
 /// How long a user's request may take.
@@ -17,157 +18,6 @@ const PATIENCE: Duration = Duration::secs(10);
 
 /// The least time for a confirmation to arrive.
 const CONFIRM_PATIENCE: Duration = Duration::secs(5);
-
-/// After this many requests under one key, the last number is used again. That is safe, as none
-/// of them was answered, and keeps all within the half of the number space that compares rightly.
-const NUMBERS_PER_KEY: u8 = 100;
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Purpose {
-    Move,
-    /// A move to where we are, sent once, that no user waits for.
-    Probe,
-    Pause,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Phase {
-    /// Nothing is sent yet, for want of the key.
-    Starting,
-    /// The last request had sequence number `seq`, and left at `at` with `snd_una` as it was.
-    Requested {
-        seq: u32,
-        snd_una: u32,
-        at: Instant,
-    },
-    Responded {
-        nonce: Nonce,
-        mss: u16,
-    },
-    Pausing,
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Attempt {
-    purpose: Purpose,
-    phase: Phase,
-    path: Path,
-    started: Instant,
-    retransmit: Instant,
-    give_up: Instant,
-    /// Transmissions in this phase.
-    sent: u8,
-    /// The best explanation so far for a time-out.
-    trouble: Error,
-    other_port: bool,
-}
-
-/// What we know of the peer's view of us.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Standing {
-    Confirmed,
-    /// It may have paused.
-    Unsure,
-    /// The socket has left `origin`, and the peer may not have followed.
-    Ahead {
-        origin: Endpoint,
-    },
-    /// The socket has gone back, and the peer may be bound to `abandoned`.
-    Back {
-        abandoned: Path,
-    },
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct Mover {
-    /// I of the latest request.
-    number: u8,
-    /// Numbers taken under the present key.
-    used: u8,
-    /// Numbers taken under K, once it has been left.
-    used_first: Option<u8>,
-    standing: Standing,
-    attempt: Option<Attempt>,
-}
-
-/// The roles count in separate ranges, so that a request reflected to its author stands out.
-fn number_before_first(role: Role) -> u8 {
-    match role {
-        Role::Active => 0,
-        Role::Passive => 128,
-    }
-}
-
-impl Mover {
-    pub(super) fn new(role: Role) -> Self {
-        Self {
-            number: number_before_first(role),
-            used: 0,
-            used_first: None,
-            standing: Standing::Confirmed,
-            attempt: None,
-        }
-    }
-
-    fn phase(&self) -> Option<Phase> {
-        self.attempt.as_ref().map(|attempt| attempt.phase)
-    }
-
-    pub(super) fn is_idle(&self) -> bool {
-        self.attempt.is_none()
-    }
-
-    pub(super) fn is_for_user(&self) -> bool {
-        self.attempt
-            .as_ref()
-            .is_some_and(|attempt| attempt.purpose != Purpose::Probe)
-    }
-
-    pub(super) fn awaits_confirmation(&self) -> bool {
-        matches!(self.phase(), Some(Phase::Responded { .. }))
-    }
-
-    /// A middlebox takes the SYN's sequence number for the start of the stream.
-    pub(super) fn holds(&self) -> bool {
-        matches!(self.phase(), Some(Phase::Requested { .. } | Phase::Pausing))
-    }
-
-    pub(super) fn candidate(&self) -> Option<Path> {
-        match (&self.attempt, self.standing) {
-            (Some(attempt), _) if attempt.purpose == Purpose::Move => Some(attempt.path),
-            (_, Standing::Back { abandoned }) => Some(abandoned),
-            _ => None,
-        }
-    }
-
-    /// Nothing more will be done to put the peer right.
-    pub(super) fn settle(&mut self) {
-        if self.is_idle() {
-            self.standing = Standing::Confirmed;
-        }
-    }
-
-    pub(super) fn deadline(&self) -> Option<Instant> {
-        self.attempt
-            .as_ref()
-            .map(|attempt| attempt.retransmit.min(attempt.give_up))
-    }
-
-    /// Whether we sent a request with this number under K.
-    pub(super) fn used_under_first_key(&self, role: Role, number: u8) -> bool {
-        let index = number
-            .wrapping_sub(number_before_first(role))
-            .wrapping_sub(1);
-        index < self.used_first.unwrap_or(self.used)
-    }
-
-    fn take_number(&mut self) {
-        if self.used < NUMBERS_PER_KEY {
-            self.used = self.used.saturating_add(1);
-            self.number = self.number.wrapping_add(1);
-        }
-    }
-}
 
 impl Connection {
     pub(super) fn start_move(&mut self, cx: &Context<'_>, local: Endpoint, out: &mut Output) {

@@ -74,11 +74,10 @@ impl Directory for Lookup {
         }
     }
 
-    fn by_alias(&mut self, path: &Path) -> Option<((), Alias)> {
-        [Alias::Previous, Alias::Candidate]
-            .into_iter()
-            .find(|alias| self.routes.contains(&Some(Route::Alias(*path, *alias))))
-            .map(|alias| ((), alias))
+    fn by_alias(&mut self, path: &Path) -> Option<()> {
+        self.routes
+            .contains(&Some(Route::Alias(*path)))
+            .then_some(())
     }
 
     fn taken_from(&mut self, (): &()) -> bool {
@@ -370,9 +369,7 @@ impl Host {
                 Steer::Deliver(()) => {}
                 Steer::Pass if owned => {}
                 Steer::Pass => return self.outbox.extend(packet.refusal()),
-                Steer::Drop(counter) => {
-                    return self.add(counter.map(Counters::from).unwrap_or_default())
-                }
+                Steer::Drop(counter) => return self.add(counter.into()),
                 Steer::Reset(counter) => {
                     self.add(counter.into());
                     return self.outbox.extend(packet.refusal());
@@ -412,7 +409,11 @@ impl Host {
             ));
             self.handle(Event::Established);
         }
-        let verdict = if Connection::is_concerned(&incoming.segment) {
+        let inspect = self
+            .engine
+            .as_ref()
+            .is_some_and(|engine| engine.gate().inspect);
+        let verdict = if inspect || Connection::is_concerned(&incoming.segment) {
             self.handle(Event::Segment(&incoming))
         } else {
             Verdict::Pass
