@@ -2,8 +2,7 @@
 
 //! Where C calls Rust. Each function wraps its arguments and passes them on.
 //!
-//! `tcp_migrate_ops.h`, `proc_net_dir.h` and `glue.h` say what each caller guarantees; that is
-//! the safety contract of every function here.
+//! `tcp_migrate_ops.h`, `proc_net_dir.h` and `glue.h` say what each caller guarantees.
 
 use super::net::State;
 use super::{c, Locked, Net, Rx, SeqFile, Sock};
@@ -75,11 +74,17 @@ fn errno(result: Result) -> c_int {
     result.map_or_else(Error::to_errno, |()| 0)
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::connect`.
 unsafe extern "C" fn connect(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
     handshake::connect(&mut unsafe { Locked::from_raw(sk) });
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::request`.
 unsafe extern "C" fn request(
     net: *mut c::net,
     mode: u8,
@@ -92,6 +97,9 @@ unsafe extern "C" fn request(
     rx.is_some_and(|rx| handshake::request(net, mode, traits, &rx.incoming.segment, store))
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::synack`.
 unsafe extern "C" fn synack(
     stored: *const u8,
     retransmits: u32,
@@ -103,6 +111,9 @@ unsafe extern "C" fn synack(
     handshake::syn_ack(stored, retransmits, room as usize, option);
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::accept`.
 unsafe extern "C" fn accept(sk: *mut c::sock, stored: *const u8, retransmits: u32, cookie: bool) {
     // SAFETY: The new socket is locked, and `stored` is null or what `request` filled.
     let (mut sock, stored) = unsafe {
@@ -114,6 +125,9 @@ unsafe extern "C" fn accept(sk: *mut c::sock, stored: *const u8, retransmits: u3
     handshake::accept(&mut sock, stored, retransmits, cookie);
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::established`.
 unsafe extern "C" fn established(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
     driver::handle(
@@ -123,6 +137,9 @@ unsafe extern "C" fn established(sk: *mut c::sock) {
     );
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::options`.
 unsafe extern "C" fn options(
     sk: *mut c::sock,
     flags: u8,
@@ -135,6 +152,9 @@ unsafe extern "C" fn options(
     driver::options(&mut sock, flags, retransmits, room as usize, option);
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::steer`.
 unsafe extern "C" fn steer(
     net: *mut c::net,
     rx: *const c::tcp_migrate_rx,
@@ -158,6 +178,9 @@ unsafe extern "C" fn steer(
     }
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::input`.
 unsafe extern "C" fn input(
     sk: *mut c::sock,
     rx: *const c::tcp_migrate_rx,
@@ -174,6 +197,9 @@ unsafe extern "C" fn input(
     }
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::reset`.
 unsafe extern "C" fn reset(sk: *mut c::sock, rx: *const c::tcp_migrate_rx) -> bool {
     // SAFETY: TCP holds the socket's lock, and is receiving the segment.
     let (mut sock, rx) = unsafe { (Locked::from_raw(sk), Rx::from_raw(rx)) };
@@ -182,6 +208,9 @@ unsafe extern "C" fn reset(sk: *mut c::sock, rx: *const c::tcp_migrate_rx) -> bo
     })
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::reply`.
 unsafe extern "C" fn reply(
     net: *mut c::net,
     rx: *const c::tcp_migrate_rx,
@@ -194,27 +223,42 @@ unsafe extern "C" fn reply(
     }
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::stalled`.
 unsafe extern "C" fn stalled(sk: *mut c::sock, count: u32, expired: bool) -> bool {
     // SAFETY: TCP holds the socket's lock.
     let mut sock = unsafe { Locked::from_raw(sk) };
     driver::handle(&mut sock, Event::Stalled { count, expired }, None) == Verdict::Drop
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::shutdown`.
 unsafe extern "C" fn shutdown(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
     driver::handle(&mut unsafe { Locked::from_raw(sk) }, Event::Shutdown, None);
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::timer`.
 unsafe extern "C" fn timer(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
     driver::timer(&mut unsafe { Locked::from_raw(sk) });
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::close`.
 unsafe extern "C" fn close(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock, or it is a stillborn child that nobody else knows.
     driver::close(&mut unsafe { Locked::from_raw(sk) });
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::release`.
 unsafe extern "C" fn release(sk: *mut c::sock) {
     // SAFETY: As for `close`.
     let mut sock = unsafe { Locked::from_raw(sk) };
@@ -223,6 +267,9 @@ unsafe extern "C" fn release(sk: *mut c::sock) {
     unsafe { sock.free_conn() };
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::setsockopt`.
 unsafe extern "C" fn setsockopt(
     sk: *mut c::sock,
     name: c_int,
@@ -242,6 +289,9 @@ unsafe extern "C" fn setsockopt(
     )
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::getsockopt`.
 unsafe extern "C" fn getsockopt(sk: *mut c::sock, name: c_int, value: *mut u8, size: u32) -> c_int {
     // SAFETY: The caller has the socket open, and `value` is `size` zeroed bytes for us to fill.
     let (sock, value) = unsafe {
@@ -256,6 +306,9 @@ unsafe extern "C" fn getsockopt(sk: *mut c::sock, name: c_int, value: *mut u8, s
     length.map_or_else(Error::to_errno, |length| length as c_int)
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::ioctl`.
 unsafe extern "C" fn ioctl(sk: *mut c::sock, command: u32, argument: c_ulong) -> c_int {
     // SAFETY: The caller has the socket open.
     let sock = unsafe { Sock::from_raw(sk) };
@@ -265,12 +318,18 @@ unsafe extern "C" fn ioctl(sk: *mut c::sock, command: u32, argument: c_ulong) ->
     )
 }
 
+/// # Safety
+///
+/// Only to be called as `tcp_migrate_ops::show_counters`.
 unsafe extern "C" fn show_counters(net: *mut c::net, seq: *mut c::seq_file) {
     // SAFETY: The open file pins `net`.
     let net = unsafe { Net::from_raw(net) };
     let _ = proc::counters::show(net, &mut SeqFile(seq, PhantomData));
 }
 
+/// # Safety
+///
+/// Only to be called as `proc_net_dir_ops::next`.
 unsafe extern "C" fn dir_next(
     net: *mut c::net,
     from: c_ulong,
@@ -281,6 +340,9 @@ unsafe extern "C" fn dir_next(
     proc::directory::next(net, from, entry).is_some()
 }
 
+/// # Safety
+///
+/// Only to be called as `proc_net_dir_ops::find`.
 unsafe extern "C" fn dir_find(
     net: *mut c::net,
     name: *const u8,
@@ -298,6 +360,9 @@ unsafe extern "C" fn dir_find(
     proc::directory::find(net, name, entry).is_some()
 }
 
+/// # Safety
+///
+/// Only to be called as `proc_net_dir_ops::show`.
 unsafe extern "C" fn dir_show(net: *mut c::net, id: c_ulong, seq: *mut c::seq_file) -> c_int {
     // SAFETY: `net_exit` waits for this call.
     let net = unsafe { Net::from_raw(net) };
@@ -308,11 +373,17 @@ unsafe extern "C" fn dir_show(net: *mut c::net, id: c_ulong, seq: *mut c::seq_fi
     ))
 }
 
+/// # Safety
+///
+/// Only to be called as `proc_net_dir_ops::version`.
 unsafe extern "C" fn dir_version(net: *mut c::net, id: c_ulong) -> u32 {
     // SAFETY: `net_exit` waits for this call.
     proc::directory::version(unsafe { Net::from_raw(net) }, id).map_or(0, |version| version.get())
 }
 
+/// # Safety
+///
+/// Only to be called as `proc_net_dir_ops::write`.
 unsafe extern "C" fn dir_write(
     net: *mut c::net,
     id: c_ulong,
@@ -330,11 +401,17 @@ extern "C" fn net_init() -> *mut c_void {
         .map_or(core::ptr::null_mut(), |state| KBox::into_raw(state).cast())
 }
 
+/// # Safety
+///
+/// Only to be called as `tm_callbacks::net_exit`.
 unsafe extern "C" fn net_exit(state: *mut c_void) {
     // SAFETY: This is the box that `net_init` made, and nothing uses it any more.
     drop(unsafe { KBox::<State>::from_raw(state.cast()) });
 }
 
+/// # Safety
+///
+/// Only to be called as `tm_callbacks::net_work`.
 unsafe extern "C" fn net_work(net: *mut c::net) {
     // SAFETY: `net_exit` waits for this call.
     worker::run(unsafe { Net::from_raw(net) });

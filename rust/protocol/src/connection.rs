@@ -401,12 +401,11 @@ impl Connection {
         }
 
         match &segment.message {
-            Some(Message::Abort) if segment.has(RST) => {
-                if (trusted && *in_window) || (!self.on_aborted_request(incoming, out) && trusted) {
-                    self.waiting.peer_aborted |= *in_window;
-                    out.verdict = Verdict::Pass;
-                }
+            Some(Message::Abort) if segment.has(RST) && trusted && *in_window => {
+                self.waiting.peer_aborted = true;
+                out.verdict = Verdict::Pass;
             }
+            Some(Message::Abort) if segment.has(RST) => self.on_aborted_request(incoming, out),
             _ if segment.has(RST) => self.on_refusal(cx, incoming, out),
             Some(Message::Request { .. }) => self.on_request(cx, incoming, out),
             Some(Message::Challenge { .. }) => self.on_challenge(cx, incoming, out),

@@ -190,14 +190,12 @@ impl Connection {
     }
 
     /// A marked reset that answers our request: the peer aborted while we were away.
-    pub(super) fn on_aborted_request(&mut self, incoming: &Incoming, out: &mut Output) -> bool {
-        if self.answered_by(incoming).is_none() {
-            return false;
+    pub(super) fn on_aborted_request(&mut self, incoming: &Incoming, out: &mut Output) {
+        if self.answered_by(incoming).is_some() {
+            out.refuse(Counter::AbortReceived, Verdict::Drop);
+            self.end_attempt(Err(Error::Refused), out);
+            out.act(Action::Expire { reset: true });
         }
-        out.refuse(Counter::AbortReceived, Verdict::Drop);
-        self.end_attempt(Err(Error::Refused), out);
-        out.act(Action::Expire { reset: true });
-        true
     }
 
     pub(super) fn on_port(&mut self, cx: &Context<'_>, port: Option<u16>, out: &mut Output) {
