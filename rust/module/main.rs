@@ -3,6 +3,8 @@
 //! TCP connection migration: runs `migrate_protocol` on the kernel's sockets.
 
 #![deny(unsafe_code)]
+// Clippy knows the kernel's oldest rustc, and Cargo.toml asks for a newer one.
+#![allow(clippy::incompatible_msrv)]
 // A panic is a BUG().
 #![deny(
     clippy::arithmetic_side_effects,

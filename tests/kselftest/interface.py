@@ -250,11 +250,12 @@ def blocked_write_ends(net, end):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
 
     signal.signal(signal.SIGUSR1, interrupt)
-    threading.Thread(target=meanwhile).start()
+    (other := threading.Thread(target=meanwhile)).start()
     with fails(
         {"superseded": errno.ECANCELED, "closed": errno.ENOTCONN, "signal": errno.EINTR}[end]
     ):
         connection.client.move(net.B)
+    other.join()
     if end == "signal":
         net.block()
         net.m.expect(MoveCompleted=1)
@@ -397,7 +398,8 @@ def nstat_shows_the_documented_counters(net):
     lines = net.m.run("nstat", "-asz", "MigrateExt*").splitlines()[1:]
     shown = {line.split()[0].removeprefix("MigrateExt"): int(line.split()[1]) for line in lines}
     equal((shown["MoveCompleted"], shown["PeerMoved"]), (1, 0))
-    manual = Path(os.environ["TCP_MIGRATE_SOURCE"], "Documentation/interface.rst").read_text()
+    pages = Path(os.environ["TCP_MIGRATE_SOURCE"], "Documentation").glob("*.rst")
+    manual = "".join(page.read_text() for page in pages)
     equal(set(shown) - set(re.findall(r"``(\w+)``", manual)), set())
 
 
