@@ -1,6 +1,6 @@
 #!/usr/bin/python3
 # SPDX-License-Identifier: GPL-2.0
-"""Loading and unloading, and that everything is freed. These cases need the kernel to themselves."""
+"""Loading and unloading, and that everything is freed. These cases run alone."""
 
 import errno
 import os

@@ -142,16 +142,16 @@ def curl_and_nginx(net, tls):
     home = workplace()
     Path("file").write_bytes(content := pattern(12_000_000))
     net.s.run(
-        *"openssl req -x509 -newkey ed25519 -nodes -keyout key -out certificate -subj /CN=s".split(),
-        "-addext",
-        f"subjectAltName=IP:{net.S}",
+        *"openssl req -x509 -newkey ed25519 -nodes -keyout key -out certificate".split(),
+        *f"-subj /CN=s -addext subjectAltName=IP:{net.S}".split(),
     )
     paths = "".join(
         f"{name}_temp_path {home};" for name in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
     ktls = "ssl_conf_command Options KTLS; sendfile on;" * (tls == "kernel")
     Path("nginx.conf").write_text(
-        f"daemon off; master_process off; user root; pid {home}/pid; events {{}} http {{ access_log off; {paths}"
+        f"daemon off; master_process off; user root; pid {home}/pid; events {{}} "
+        f"http {{ access_log off; {paths}"
         f"server {{ listen {bracket(net.S)}:443 ssl; root {home}; ssl_protocols TLSv1.3; {ktls}"
         "ssl_certificate certificate; ssl_certificate_key key; } }"
     )

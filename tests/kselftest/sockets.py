@@ -335,7 +335,8 @@ def protect(net, address, keys=True, hosts=None):
             if keys:
                 spi = 1000 + (address == net.B)
                 lines.append(
-                    f"xfrm state add {ends} proto esp spi {spi} aead rfc4106(gcm(aes)) 0x{'12' * 20} 128"
+                    f"xfrm state add {ends} proto esp spi {spi} "
+                    f"aead rfc4106(gcm(aes)) 0x{'12' * 20} 128"
                 )
         host.ip(*lines)
 

@@ -30,7 +30,7 @@ def _label(name, value):
 
 
 def case(ip=4, alone=False, **variants):
-    """Declares a case for each combination of values. `alone` is for those that touch the module."""
+    """Declares a case for each combination of values. One that is `alone` shares no kernel."""
 
     def declare(function):
         axes = {"ip": ip, **variants} if isinstance(ip, tuple) else variants
