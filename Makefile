@@ -3,11 +3,12 @@
 # Every target installs what it lacks. Builds go to $(CACHE), outside the
 # checkout. Documentation/testing.rst explains the variables.
 
-export CACHE LINUX TREE KERNEL CLOCK TIMEOUT CASE
+export CACHE LINUX TREE KERNEL CLOCK TIMEOUT CASE DESTDIR PREFIX OBJECTS DEBS
 
 BUILD := tools/build
 
 .PHONY: all deps demo vm test test-host test-kernel test-series lint format apply edit patches help
+.PHONY: install deb test-packages
 .NOTPARALLEL:
 
 all: deps  ## build the test kernel and the module
@@ -16,13 +17,21 @@ all: deps  ## build the test kernel and the module
 deps:
 	@$(BUILD)/deps.sh
 
-demo: deps  ## watch a download survive an address change
+demo: deps  ## watch a download, then an ssh session, survive address changes
 	@tests/vm/run.sh tests/demo/download.sh
+	@tests/vm/run.sh tests/demo/ssh.py
+
+install:  ## install the daemon and the command under DESTDIR and PREFIX
+	@$(BUILD)/deps.sh tools
+	@tools/packaging/install.sh
+
+deb: deps  ## build Debian packages of the kernel and of the tools, in DEBS
+	@tools/packaging/deb.sh
 
 vm: deps  ## run the script RUN in the VM, or a shell
 	@tests/vm/run.sh "$$RUN"
 
-test: $(if $(CASE),,test-host) test-kernel  ## run every test, or the kselftests that CASE names
+test: $(if $(CASE),,test-host test-packages) test-kernel  ## run every test, or the kselftests that CASE names
 
 test-host: deps
 	@$(BUILD)/cargo.sh test --locked --workspace
@@ -32,6 +41,9 @@ test-kernel: deps
 
 test-series: deps  ## link the patched kernel without the option, and without IPv6
 	@$(BUILD)/series.sh variants
+
+test-packages: deps  ## boot the Debian packages, and try the other ways to install
+	@tests/packages/run.sh
 
 lint:  ## run every linter
 	@$(BUILD)/deps.sh lint

@@ -288,7 +288,9 @@ def unanswered_move_changes_nothing(net):
         traffic.advance()
     equal(connection.client.name, name)
     status = connection.client.status()
-    equal((status["state"], status["moves"], status["last_error"]), ("established", "0", "ETIMEDOUT"))
+    equal(
+        (status["state"], status["moves"], status["last_error"]), ("established", "0", "ETIMEDOUT")
+    )
     net.m.expect(FailedTimedOut=1)
     assert net.m.counters()["RequestSent"] > 3
 

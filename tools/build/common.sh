@@ -12,7 +12,7 @@ BINDGEN_VERSION=0.73.2
 BINDGEN=$CACHE/bindgen-$BINDGEN_VERSION/bin/bindgen
 RUFF_VERSION=0.14.0
 RUFF=$CACHE/ruff-$RUFF_VERSION/bin/ruff
-SERVER_PACKAGES=(nginx openssh-server openssh-sftp-server postgresql-15 iperf3)
+SERVER_PACKAGES=(nginx openssh-server openssh-sftp-server postgresql-15 iperf3 bind9 bind9-libs)
 SERVERS=$CACHE/servers-$(IFS=+ && echo "${SERVER_PACKAGES[*]}")
 
 # Debian's Rust has the library source that the kernel needs; rustup's would hide it.

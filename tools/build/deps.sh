@@ -1,6 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # Installs whatever the build, the tests and the linters lack.
+# With "tools", only what the daemon and the command need.
 
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/common.sh"
@@ -10,7 +11,11 @@ while read -r package; do
 	status=$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null || true)
 	[ "$status" = installed ] || missing+=("$package")
 done < <({
-	sed 's/#.*//' "$ROOT/tools/build/packages"
+	if [ "${1:-}" = tools ]; then
+		echo build-essential rustc-web cargo-web ca-certificates
+	else
+		sed 's/#.*//' "$ROOT/tools/build/packages"
+	fi
 	[ "${KERNEL:-}" != debug ] || echo clang-22 lld-22 llvm-22
 } | xargs -n1)
 
@@ -28,6 +33,7 @@ if [ ${#missing[@]} -gt 0 ]; then
 	apt_as_root update
 	apt_as_root install -y --no-install-recommends "${missing[@]}"
 fi
+[ "${1:-}" != tools ] || exit 0
 
 # Installing these would start them on this machine. They run only in the VM.
 if [ ! -d "$SERVERS" ]; then

@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 # Builds the test kernel and the module, and prints the directory that holds
 # bzImage and tcp_migrate.ko. With "clippy", lints the module instead.
+# With "install ROOT", puts both under ROOT and prints the release; there,
+# $OBJECTS may name the build directory of another kernel.
 
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/common.sh"
@@ -53,12 +55,13 @@ build_kernel() {
 }
 
 # Linux 6.12 builds a module where its source is, so give it a copy.
+# Cargo wants to see every member of the workspace.
 # build_module DIRECTORY [MAKE ARGUMENTS...]
 build_module() {
 	mkdir -p "$1"
 	rsync -rc --delete --include-from=<(
 		cd "$ROOT"
-		printf '%s\n' /Kbuild /Cargo.toml /Cargo.lock /rust/ /proc/ '/rust/**/' '/proc/**/' '*.rs' '*.[ch]' '*.toml' '*.lds'
+		printf '%s\n' /Kbuild /Cargo.toml /Cargo.lock /{rust,proc,tools}/{,'**/'} '*.rs' '*.[ch]' '*.toml' '*.lds'
 	) --exclude='*' "$ROOT/" "$1"
 	kmake "$tree" "$objects" "${toolchain[@]}" M="$1" "${@:2}" modules
 }
@@ -67,6 +70,31 @@ if [ "${1:-}" = clippy ]; then
 	lock_cache
 	build_kernel
 	build_module "$objects-clippy" CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror
+	exit
+fi
+
+if [ "${1:-}" = install ]; then
+	lock_cache
+	if [ -n "${OBJECTS:-}" ]; then
+		grep -qsx CONFIG_TCP_MIGRATE=y "$OBJECTS/.config" && [ -e "$OBJECTS/rust/libcore.rmeta" ] ||
+			die "OBJECTS=$OBJECTS is no kernel build with CONFIG_TCP_MIGRATE and CONFIG_RUST"
+		objects=$(realpath "$OBJECTS")
+		tree=$(realpath -qe "$objects/source" || echo "$objects")
+		module=$CACHE/module-$(echo "$objects" | digest)
+	else
+		build_kernel
+		module=$objects-module
+	fi
+	build_module "$module"
+	release=$(cat "$objects/include/config/kernel.release")
+	for what in "" "M=$module"; do
+		kmake "$tree" "$objects" "${toolchain[@]}" ${what:+"$what"} INSTALL_MOD_PATH="$2" INSTALL_MOD_STRIP=1 modules_install
+	done
+	rm -f "$2/lib/modules/$release/build"
+	install -Dm644 "$objects/arch/x86/boot/bzImage" "$2/boot/vmlinuz-$release"
+	install -m644 "$objects/.config" "$2/boot/config-$release"
+	install -m644 "$objects/System.map" "$2/boot/System.map-$release"
+	echo "$release"
 	exit
 fi
 

@@ -58,7 +58,12 @@ class End:
         raw = self.sock.getsockopt(socket.IPPROTO_TCP, abi.INFO, 64)
         state, curve, cause, moves, handoff, error = struct.unpack("BBBxIIi", raw)
         return SimpleNamespace(
-            state=abi.STATES[state], curve=curve, cause=abi.CAUSES[cause], moves=moves, handoff=handoff, error=error
+            state=abi.STATES[state],
+            curve=curve,
+            cause=abi.CAUSES[cause],
+            moves=moves,
+            handoff=handoff,
+            error=error,
         )
 
     def tcp(self):
@@ -67,8 +72,15 @@ class End:
         state, _, _, _, backoff, options = raw[:6]
         words = struct.unpack_from("24I", raw, 8)
         return SimpleNamespace(
-            state=TCP_STATES[state], backoff=backoff, options=options, mss=words[2], unacked=words[4],
-            rtt=words[15], ssthresh=words[17], cwnd=words[18], retransmitted=words[23],
+            state=TCP_STATES[state],
+            backoff=backoff,
+            options=options,
+            mss=words[2],
+            unacked=words[4],
+            rtt=words[15],
+            ssthresh=words[17],
+            cwnd=words[18],
+            retransmitted=words[23],
         )
 
     def await_state(self, state):

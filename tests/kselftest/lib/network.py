@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
 """The network that every case starts from.
 
-    m --a-- r --s-- s        m has an address on each link and uses a; s has two and
-      --b--   --x-- x        uses the first. x, a stranger, is added on request.
+m --a-- r --s-- s        m has an address on each link and uses a; s has two and
+  --b--   --x-- x        uses the first. x, a stranger, is added on request.
 """
 
 import socket
@@ -38,7 +38,11 @@ class Network:
         self.r.ip(*self._link("a", self.m), *self._link("b", self.m), *self._link("s", self.s))
         self.m.ip("link set dev lo up", *self._join("a", self.A, 1), *self._join("b", self.B, 2))
         self.m.run(
-            "ip", f"-{version}", "-batch", "-", input=f"rule add from {self.B} table 2\n"
+            "ip",
+            f"-{version}",
+            "-batch",
+            "-",
+            input=f"rule add from {self.B} table 2\n"
             f"route add default via {self.address('b', 1)} table 2",
         )
         self.s.ip("link set dev lo up", *self._join("s", self.S, 1), self.assign("s", self.S2))
@@ -103,7 +107,9 @@ class Network:
     def nat(self, to=None):
         """Has the router translate with random ports, and drop what it cannot track."""
         how = f"snat {self.ip} to {to}" if to else "masquerade"
-        self.r.filter("nat", "postrouting", f"oifname s {how} fully-random", kind="nat", priority=100)
+        self.r.filter(
+            "nat", "postrouting", f"oifname s {how} fully-random", kind="nat", priority=100
+        )
         self.r.filter("invalid", "forward", "ct state invalid counter drop", priority=-10)
 
     def use_curve(self, curve):

@@ -57,7 +57,9 @@ class Packet:
         family = socket.AF_INET6 if ":" in self.source else socket.AF_INET
         ends = socket.inet_pton(family, self.source) + socket.inet_pton(family, self.destination)
         length = len(head) + 2 + len(tail)
-        tcp = head + _checksum(ends + struct.pack("!HH", 6, length) + head + tail).to_bytes(2) + tail
+        tcp = (
+            head + _checksum(ends + struct.pack("!HH", 6, length) + head + tail).to_bytes(2) + tail
+        )
         if family == socket.AF_INET6:
             return struct.pack("!IHBB", 6 << 28, length, 6, 64) + ends + tcp
         ip = struct.pack("!BxHxxHBB", 0x45, 20 + length, 0x4000, 64, 6)

@@ -59,7 +59,9 @@ class Peer:
         self.public = b""
         if curve:
             self._secret = ec.generate_private_key(CURVES[curve])
-            point = self._secret.public_key().public_bytes(Encoding.X962, PublicFormat.CompressedPoint)
+            point = self._secret.public_key().public_bytes(
+                Encoding.X962, PublicFormat.CompressedPoint
+            )
             self.public = point if curve == 1 else point[1:]
 
     def packet(self, flags, options=None, seq=None, payload=b"", address=None):
@@ -69,7 +71,9 @@ class Peer:
             options = {MSS: (1400).to_bytes(2), **options}
         seq = self.snd_nxt if seq is None else seq
         ack = self.rcv_nxt if flags & ACK else 0
-        return Packet(address or self.address, self.port, self.net.S, PORT, seq, ack, flags, options, payload)
+        return Packet(
+            address or self.address, self.port, self.net.S, PORT, seq, ack, flags, options, payload
+        )
 
     def send(self, *arguments, **keywords):
         self.packet(*arguments, **keywords).send(self.wire.host)

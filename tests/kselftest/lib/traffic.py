@@ -73,7 +73,9 @@ class Traffic:
         try:
             while self._running:
                 readers = {flow.receiver: flow for flow in self.flows}
-                eager = (f for f in self.flows if self._writing and f.sent - f.received < self.backlog)
+                eager = (
+                    f for f in self.flows if self._writing and f.sent - f.received < self.backlog
+                )
                 writers = {flow.sender: flow for flow in eager}
                 readable, writable, _ = select.select(readers, writers, [], 0.05)
                 for sock in writable:
@@ -90,11 +92,16 @@ class Traffic:
             self._failure = failure
 
     def _await(self, condition, what):
-        until(lambda: self._failure or condition(), lambda: f"{what}: {[(f.sent, f.received) for f in self.flows]}")
+        until(
+            lambda: self._failure or condition(),
+            lambda: f"{what}: {[(f.sent, f.received) for f in self.flows]}",
+        )
         if self._failure:
             raise self._failure
 
     def advance(self):
         """Waits until bytes that are yet to be written have arrived, in each direction."""
         marks = [flow.sent + 10_000 for flow in self.flows]
-        self._await(lambda: all(f.received > m for f, m in zip(self.flows, marks, strict=True)), "progress")
+        self._await(
+            lambda: all(f.received > m for f, m in zip(self.flows, marks, strict=True)), "progress"
+        )

@@ -1,0 +1,415 @@
+#!/usr/bin/python3
+# SPDX-License-Identifier: GPL-2.0
+"""migrated with no configuration, while the network changes under it."""
+
+import fcntl
+import os
+import signal
+import socket
+import struct
+import time
+
+from lib.check import equal, until
+from lib.runner import BOTH, case, main
+from lib.tools import Daemon, arrives, contains, ctl, default_route, drop_source_rule, ip, run
+
+
+def without_b(net):
+    drop_source_rule(net)
+    ip(net, "route flush dev b", "address flush dev b scope global")
+
+
+def started(net):
+    return net.m.counters()["MoveStarted"]
+
+
+@case(BOTH, end=("client", "server"))
+def follows_lost_address(net, end):
+    net.shape()
+    host, old, new = (net.m, net.A, net.B) if end == "client" else (net.s, net.S, net.S2)
+    with Daemon(host) as daemon:
+        connection = net.connect()
+        with connection.traffic() as traffic:
+            net.lose(old)
+            daemon.says(f"moved to {new}")
+            traffic.advance()
+        arrives(connection, new, end)
+        daemon.settle()
+        host.expect(MoveStarted=1, MoveCompleted=1)
+
+
+@case(delay=(0, 0.2, 5))
+def d1_route_after_address(net, delay):
+    without_b(net)
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        net.lose(net.A)
+        ip(net, net.assign("b", net.B), *[default_route(net, "b", 2)] * (delay == 0))
+        if delay:
+            daemon.says(f"there is no route to {net.S}")
+            time.sleep(delay)
+            equal(started(net), 0)
+            ip(net, default_route(net, "b", 2))
+        arrives(connection, net.B)
+        equal(started(net), 1)
+
+
+@case(BOTH, only=("host_route", "rule"))
+def d1_unusual_route(net, only):
+    without_b(net)
+    via = f"via {net.address('b', 1)}"
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        net.lose(net.A)
+        ip(net, net.assign("b", net.B), f"route add default {via} table 7")
+        daemon.says("there is no route")
+        ip(net, f"rule add from {net.B} table 7" if only == "rule" else f"route add {net.S} {via}")
+        arrives(connection, net.B)
+
+
+@case()
+def d1_mark_and_device(net):
+    """The lookup is the socket's own."""
+    ip(net, "rule add fwmark 5 table 5", "route add unreachable default table 5 metric 9")
+    ip(net, f"route add default via {net.address('a', 1)} table 5")
+    with Daemon(net.m) as daemon:
+        marked = net.connect(lambda s: s.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, 5))
+        bound = net.connect(lambda s: s.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"a"))
+        free = net.connect()
+        net.lose(net.A)
+        arrives(free, net.B)
+        daemon.settle()
+        equal(started(net), 1)
+        other = net.address("a", 9)
+        ip(net, "link set dev a up", net.assign("a", other), default_route(net, "a", 3))
+        ip(net, f"route add default via {net.address('a', 1)} table 5")
+        arrives(marked, other)
+        arrives(bound, other)
+
+
+@case(6)
+def d2_tentative(net):
+    without_b(net)
+    net.m.sysctl("ipv6.conf.b.accept_dad", 1)
+    net.m.sysctl("ipv6.conf.b.dad_transmits", 3)
+    taken = net.address("b", 1)
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        ip(
+            net,
+            net.assign("b", taken),
+            f"{default_route(net, 'b', 2).replace(taken, 'fe80::1')} dev b",
+        )
+        net.r.ip("address add fe80::1/64 dev b")
+        net.lose(net.A)
+        daemon.says(f"{taken} has failed duplicate address detection")
+        ip(net, f"address del {taken}/64 dev b", net.assign("b", net.B))
+        daemon.says(f"{net.B} is still tentative")
+        arrives(connection, net.B)
+        net.m.expect(MoveStarted=1, FailedHost=0)
+
+
+@case(BOTH)
+def d3_better_default_route(net):
+    drop_source_rule(net)
+    net.m.sysctl("ipv4.conf.all.rp_filter", 1)
+    ip(net, default_route(net, "a", 5), "route del default metric 1", "route del default metric 2")
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        ip(net, default_route(net, "b", 2))
+        arrives(connection, net.B)
+        daemon.says("b is better")
+        ip(net, "route del default metric 2")
+        arrives(connection, net.A)
+
+
+@case(BOTH)
+def d3_carrier_lost(net):
+    drop_source_rule(net)
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        net.r.ip("link set dev a down")
+        arrives(connection, net.B)
+        daemon.says("a has no carrier")
+        contains(net.m.run("ip", "address", "show", "dev", "a"), net.A)
+
+
+@case()
+def d3_rp_filter_is_named(net):
+    """Only marked packets have a route through b, so the unmarked replies fail the filter."""
+    drop_source_rule(net)
+    net.m.sysctl("ipv4.conf.all.rp_filter", 1)
+    with Daemon(net.m) as daemon:
+        connection = net.connect(lambda s: s.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, 5))
+        ip(net, f"route add default via {net.address('b', 1)} table 5", "rule add fwmark 5 table 5")
+        daemon.says(f"failed: the peer did not answer: rp_filter drops what {net.S} sends")
+        contains(ctl(net.m, "doctor", status=1), "net.ipv4.conf.b.rp_filter=2")
+        net.m.sysctl("ipv4.conf.b.rp_filter", 2)
+        arrives(connection, net.B)
+
+
+@case()
+def d4_churn(net):
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        on_purpose = net.connect(lambda sock: sock.bind((net.B, 0)))
+        net.m.sysctl("ipv6.conf.default.disable_ipv6", 1)
+        bridge = ("link add docker0 type bridge", "address add 172.17.0.1/16 dev docker0")
+        ip(net, *bridge, "link set dev docker0 up")
+        veth = "link add v{0} group 7 up master docker0 type veth peer name w{0}\nlink set w{0} up"
+        ip(net, *map(veth.format, range(200)))
+        ip(net, "link del group 7", "link del docker0")
+        renewal = f"address replace {net.A}/24 dev a valid_lft 900 preferred_lft 900"
+        ip(net, renewal, default_route(net, "a", 1), renewal)
+        daemon.settle()
+        connection.exchange()
+        on_purpose.exchange()
+        equal(started(net), 0)
+
+
+@case()
+def d4_flapping(net):
+    def flap(link):
+        for state, flag in (("down", "NO-CARRIER"), ("up", "state UP")) * 3:
+            net.r.ip(f"link set dev {link} {state}")
+            until(lambda f=flag: f in net.m.run("ip", "link", "show", "dev", link), flag)
+
+    # The flaps are well within these times however slow the machine is.
+    with Daemon(net.m, "carrier_grace = 600\nhold_down = 600") as daemon:
+        connection = net.connect()
+        flap("b")
+        flap("a")
+        daemon.settle()
+        equal(started(net), 0)
+
+        daemon.reload("carrier_grace = 0\nhold_down = 600")
+        net.r.ip("link set dev a down")
+        arrives(connection, net.B)
+        flap("a")
+        connection.exchange()
+        equal(started(net), 1)
+        daemon.reload("hold_down = 1")
+        arrives(connection, net.A)
+
+
+@case()
+def d4_server_keeps_the_address_it_was_called_at(net):
+    listener = net.listen(host=net.m)
+    net.dial(host=net.s, to=net.B)
+    accepted = net.m.adopt(listener.accept()[0])
+    with Daemon(net.m) as daemon:
+        ip(net, default_route(net, "a", 0))
+        daemon.settle()
+        equal((started(net), accepted.getsockname()[0]), (0, net.B))
+
+
+class Tunnel:
+    """A tun device on m and one on r, with a `cat` between them each way."""
+
+    INSIDE = "10.8.0.2"
+
+    def __init__(self, net):
+        ends = []
+        for host, address in ((net.m, self.INSIDE), (net.r, "10.8.0.1")):
+            with host:
+                ends.append(os.open("/dev/net/tun", os.O_RDWR))
+            # TUNSETIFF, with IFF_TUN and IFF_NO_PI.
+            fcntl.ioctl(ends[-1], 0x400454CA, struct.pack("16sH22x", b"corp", 0x1001))
+            host.ip(f"address add {address}/24 dev corp", "link set dev corp up")
+        self.pumps = [
+            net.m.start("cat", stdin=source, stdout=sink) for source, sink in (ends, ends[::-1])
+        ]
+        for end in ends:
+            os.close(end)
+        ip(net, "route add 0.0.0.0/1 dev corp", "route add 128.0.0.0/1 dev corp")
+
+    def drop(self):
+        for pump in self.pumps:
+            pump.kill()
+            pump.wait()
+
+
+@case(restart=("running", "restarted"))
+def d5_vpn_drops(net, restart):
+    tunnel = Tunnel(net)
+    outside = "iifname { a, b } meta l4proto tcp"
+    moved = f"{outside} ip saddr != {Tunnel.INSIDE} counter"
+    net.r.filter("leaks", "prerouting", moved, f"{outside} counter")
+    daemon = Daemon(net.m)
+    connection = net.connect()
+    equal(connection.client.address, Tunnel.INSIDE)
+    if restart == "restarted":
+        daemon.kill()
+    tunnel.drop()
+    with Daemon(net.m) if restart == "restarted" else daemon as daemon:
+        connection.client.send(1000)
+        daemon.says("it was made through the tunnel corp")
+        daemon.settle()
+        equal((started(net), net.r.packets("leaks")), (0, [0, 0]))
+        # Once the address is back and until its routes are, Linux sends from it by any link.
+        Tunnel(net)
+        connection.server.receive(1000)
+        daemon.says("its path is back")
+        arrives(connection, Tunnel.INSIDE)
+        equal(net.r.packets("leaks")[0], 0)
+
+
+@case()
+def d5_leaves_when_configured(net):
+    tunnel = Tunnel(net)
+    with Daemon(net.m, "leave_tunnel = true"):
+        connection = net.connect()
+        tunnel.drop()
+        arrives(connection, net.A)
+
+
+@case()
+def d5_transport_stays_outside(net):
+    """The transport has a host route around its tunnel, and loses it with the link."""
+    drop_source_rule(net)
+    ip(net, f"route add {net.S} via {net.address('a', 1)}")
+    with Daemon(net.m) as daemon:
+        transport = net.connect()
+        Tunnel(net)
+        net.lose(net.A)
+        daemon.says("the route leads into the tunnel corp")
+        equal(started(net), 0)
+        ip(net, f"route add {net.S} via {net.address('b', 1)}")
+        arrives(transport, net.B)
+
+
+@case()
+def d5_enters_when_configured(net):
+    with Daemon(net.m, f"[[rule]]\npeer = '{net.S}'\nenter_tunnel = true"):
+        connection = net.connect()
+        Tunnel(net)
+        arrives(connection, Tunnel.INSIDE)
+
+
+@case()
+def d6_wakes_behind_a_forgetful_nat(net):
+    """The test kernel cannot suspend. Stopping the daemon leads to the same code."""
+    net.nat()
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        daemon.stop()
+        net.r.run("conntrack", "-F")
+        connection.server.send(1000)
+        daemon.process.send_signal(signal.SIGCONT)
+        connection.client.receive(1000)
+        daemon.says("the host was asleep")
+
+
+@case(alone=True)
+def d6_clock_jump(net):
+    """The kernel announces a resume as it does a new time."""
+    with Daemon(net.m) as daemon:
+        for times in (1, 2):
+            time.clock_settime(time.CLOCK_REALTIME, time.time())
+            daemon.says("the clock was set", times)
+            daemon.settle()
+
+
+@case()
+def d6_overflow(net):
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        daemon.stop()
+        ip(net, *(f"route add blackhole 10.{n >> 8}.{n & 255}.0/24" for n in range(4000)))
+        net.lose(net.A)
+        daemon.process.send_signal(signal.SIGCONT)
+        daemon.says("notifications were lost")
+        arrives(connection, net.B)
+
+
+@case()
+def d6_killed(net):
+    daemon = Daemon(net.m)
+    contains(run(net.m, "migrated", status=1), "already running")
+    connection = net.connect()
+    daemon.kill()
+    net.lose(net.A)
+    with Daemon(net.m):
+        arrives(connection, net.B)
+        net.regain_a()
+        arrives(connection, net.A)
+
+
+@case(BOTH)
+def d7_other_family(net):
+    without_b(net)
+    net.m.ip(f"address add {'2001:db8:b::2/64' if net.version == 4 else '198.51.100.2/24'} dev b")
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        net.lose(net.A)
+        connection.server.send(1000)
+        status = f"this network has no IPv{net.version} address"
+        daemon.says(status)
+        daemon.settle()
+        contains(ctl(net.m), status)
+        contains(ctl(net.m, "doctor", status=1), status)
+        net.regain_a()
+        connection.client.receive(1000)
+        daemon.says(f"moved to {net.A}")
+        equal(daemon.log().count(status), 1)
+
+
+@case(6)
+def d8_deprecated(net):
+    """A short-lived temporary address runs out by itself."""
+    net.m.sysctl("ipv6.conf.a.use_tempaddr", 2)
+    stable = net.address("a", 7)
+    ip(net, f"address add {stable}/64 dev a mngtmpaddr")
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+        temporary = connection.client.address
+        contains(net.m.run("ip", "address", "show", "dev", "a", "temporary"), temporary)
+        ip(net, f"address change {stable}/64 dev a mngtmpaddr valid_lft 600 preferred_lft 2")
+        daemon.says(f"{temporary} is deprecated")
+        arrives(connection, net.A)
+        contains(net.m.run("ip", "address", "show", "dev", "a", "deprecated"), temporary)
+
+
+@case()
+def many_at_once(net):
+    """Every move has started before any can finish."""
+    with Daemon(net.m):
+        listener = net.listen()
+        connections = [net.connect(listener=listener, ready=False) for _ in range(40)]
+        for connection in connections:
+            connection.await_state("established")
+        net.block(f"ip daddr {net.B}")
+        net.lose(net.A)
+        until(lambda: all(c.client.info().state == "moving" for c in connections), "all moving")
+        net.block()
+        for connection in connections:
+            arrives(connection, net.B)
+
+
+@case()
+def leaves_a_manual_move(net):
+    with Daemon(net.m, "hold_down = 0") as daemon:
+        connection = net.connect()
+        daemon.reload("hold_down = 0")
+        daemon.settle()
+        connection.client.move(net.B)
+        ip(net, default_route(net, "a", 0))
+        daemon.settle()
+        equal((connection.client.address, started(net)), (net.B, 1))
+
+
+@case(alone=True)
+def idle_without_waking(net):
+    with Daemon(net.m) as daemon:
+        connection = net.connect()
+
+        def quiet():
+            before = daemon.wakeups()
+            with connection.traffic():
+                time.sleep(3)
+            return daemon.wakeups() == before
+
+        until(quiet, "three seconds without a wakeup")
+
+
+main()

@@ -1,0 +1,207 @@
+#!/usr/bin/python3
+# SPDX-License-Identifier: GPL-2.0
+"""migrated's updates, against BIND 9."""
+
+import socket
+import struct
+import subprocess
+from pathlib import Path
+
+from lib.check import LIMIT, equal, until
+from lib.connection import Connection, End
+from lib.network import PORT
+from lib.runner import BOTH, case, main
+from lib.tools import WITH_BIND, Daemon, arrives, contains, ctl, ip, new_key, scratch
+
+NAME = "laptop.example.test"
+A, AAAA = 1, 28
+ZONE = """$TTL 300
+@ SOA ns admin 1 300 300 300 0
+@ NS ns
+ns A 203.0.113.2
+laptop A 192.0.2.99
+laptop AAAA 2001:db8:99::99
+"""
+
+
+class Bind:
+    def __init__(self, net, algorithm="hmac-sha256"):
+        self.net, self.directory, self.process = net, scratch(), None
+        self.key = self.directory / "key"
+        self.key.write_text(new_key(algorithm))
+        self.secret = self.key.read_text().split('"')[3]
+        (self.directory / "zone").write_text(ZONE)
+
+    def start(self, grant=NAME, environment=()):
+        self.stop()
+        (self.directory / "named.conf").write_text(f"""
+            include "{self.key}";
+            options {{
+                directory "{self.directory}"; pid-file none; session-keyfile none;
+                recursion no; notify no; dnssec-validation no; listen-on-v6 {{ any; }};
+            }};
+            controls {{ }};
+            zone "example.test" {{
+                type primary; file "zone"; update-policy {{ grant laptop name {grant}. A AAAA; }};
+            }};""")
+        log = self.directory / "log"
+        with open(log, "w") as file:
+            command = ("named", "-g", "-n1", "-c", self.directory / "named.conf")
+            self.process = self.net.s.start(*WITH_BIND, *environment, *command, stderr=file)
+        until(lambda: " running\n" in log.read_text(), log.read_text)
+        return self
+
+    def stop(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def config(self, name=NAME, key=None, port=53):
+        server = f"{self.net.S}:{port}" if self.net.version == 4 else f"[{self.net.S}]:{port}"
+        return (
+            f"[dns]\nname = '{name}'\nzone = 'example.test'\n"
+            f"server = '{server}'\nkey_file = '{key or self.key}'\n"
+        )
+
+    def ask(self, message):
+        with self.net.s.socket(self.net.family, socket.SOCK_DGRAM) as sock:
+            sock.settimeout(LIMIT)
+            sock.sendto(message, (self.net.S, 53))
+            return sock.recv(4096)
+
+    def records(self):
+        """The name's addresses, each with its TTL."""
+        found = {}
+        name = b"".join(bytes([len(label)]) + label.encode() for label in f"{NAME}.".split("."))
+        for kind, family in ((A, socket.AF_INET), (AAAA, socket.AF_INET6)):
+            question = struct.pack("!6H", 1, 0, 1, 0, 0, 0) + name + struct.pack("!2H", kind, 1)
+            reply = self.ask(question)
+            rest = reply[len(question) :]
+            for _ in range(int.from_bytes(reply[6:8])):
+                ttl, length = struct.unpack("!6xIH", rest[:12])
+                found[socket.inet_ntop(family, rest[12 : 12 + length])] = ttl
+                rest = rest[12 + length :]
+        return found
+
+    def published(self, daemon, *addresses):
+        daemon.says(f"{NAME}. is now {', '.join(addresses)}\n")
+        equal(self.records(), dict.fromkeys(addresses, 0))
+        assert self.secret not in daemon.log()
+
+
+@case(BOTH)
+def found_by_name_after_a_move(net):
+    """The client's first lookup is stale: the server has left, and its update is held up."""
+    bind = Bind(net).start()
+    resolver = bind.directory / "resolv.conf"
+    resolver.write_text(f"nameserver {net.S}\n")
+    with Daemon(net.m, bind.config()) as daemon:
+        bind.published(daemon, net.A)
+        listener = net.listen(host=net.m)
+        old = Connection(net.dial(host=net.s, to=net.A), End(net.m, listener.accept()[0]))
+        old.await_state("established")
+
+        net.block("udp dport 53", f"{net.ip} daddr {net.A} tcp flags == syn")
+        net.lose(net.A)
+        arrives(old, net.B, "server")
+        equal(bind.records(), {net.A: 0})
+        script = f"mount --bind {resolver} /etc/resolv.conf && exec migrate-client {NAME} {PORT}"
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        client = net.s.start(
+            "unshare", "-m", "--propagation=unchanged", "sh", "-c", script, **pipes
+        )
+        until(lambda: net.r.packets("block")[1], "a SYN to the old address")
+        net.block()
+        bind.published(daemon, net.B)
+        equal(listener.accept()[0].getsockname()[0], net.B)
+        contains(client.stdout.readline(), "connected", net.B)
+
+
+@case(6)
+def d8_stable_address_is_published(net):
+    bind = Bind(net, "hmac-sha512").start()
+    net.m.sysctl("ipv6.conf.a.use_tempaddr", 2)
+    ip(net, f"address change {net.A}/64 dev a mngtmpaddr")
+    net.m.ip("address add 192.0.2.2/24 dev a")
+    with Daemon(net.m, bind.config()) as daemon:
+        assert net.connect().client.address != net.A, "the kernel prefers the temporary address"
+        bind.published(daemon, "192.0.2.2", net.A)
+        net.m.ip("address del 192.0.2.2/24 dev a")
+        bind.published(daemon, net.A)
+        daemon.reload(bind.config() + "interfaces = ['none*', 'b']")
+        bind.published(daemon, net.B)
+
+
+def fails_with(daemon, error):
+    daemon.says(error)
+    assert "is now" not in daemon.log()
+    contains(ctl(daemon.host, "doctor", status=1), "dns: ")
+
+
+@case()
+def d9_down_then_refusing(net):
+    bind = Bind(net, "hmac-sha1")
+    with Daemon(net.m, bind.config()) as daemon:
+        fails_with(daemon, "Connection refused")
+        bind.start(grant="other.example.test")
+        fails_with(daemon, "REFUSED")
+        bind.start()
+        bind.published(daemon, net.A)
+        contains(ctl(net.m, "doctor"), f"is now {net.A}")
+
+
+@case()
+def d9_notzone_and_wrong_secret(net):
+    bind = Bind(net).start()
+    with Daemon(net.m, bind.config(name="laptop.elsewhere.test")) as daemon:
+        fails_with(daemon, "NOTZONE")
+        (bind.directory / "other").write_text(new_key())
+        daemon.reload(bind.config(key=bind.directory / "other"))
+        fails_with(daemon, "BADSIG")
+        daemon.reload(bind.config())
+        bind.published(daemon, net.A)
+
+
+class Relay:
+    """Stands between the daemon and BIND, on port 5353."""
+
+    def __init__(self, bind):
+        self.bind, self.sock = bind, bind.net.s.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self.sock.bind((bind.net.S, 5353))
+        self.sock.settimeout(LIMIT)
+
+    def serve(self, answer):
+        request, client = self.sock.recvfrom(4096)
+        self.sock.sendto(answer(request), client)
+
+
+@case()
+def d9_badtime(net):
+    """BIND's clock is an hour ahead, until it is restarted."""
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))
+    skew = (f"LD_PRELOAD={library}", "FAKETIME=+1h", "FAKETIME_DONT_FAKE_MONOTONIC=1")
+    bind = Bind(net).start(environment=skew)
+    with Daemon(net.m, bind.config()) as daemon:
+        fails_with(daemon, "BADTIME")
+        bind.start()
+        bind.published(daemon, net.A)
+
+
+@case(reply=("unsigned", "altered"))
+def d9_unverified_success(net, reply):
+    bind = Bind(net).start(grant="other.example.test")
+    relay = Relay(bind)
+
+    def success(request):
+        if reply == "unsigned":
+            return request[:2] + b"\xa8\0" + bytes(8)
+        refusal = bind.ask(request)
+        return refusal[:3] + b"\0" + refusal[4:]
+
+    with Daemon(net.m, bind.config(port=5353)) as daemon:
+        while "no valid signature" not in daemon.log():
+            relay.serve(success)
+        fails_with(daemon, "no valid signature")
+
+
+main()

@@ -1,0 +1,103 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Tries each way to install. The Debian packages go into a scratch root, which
+# is then booted with systemd, and with none of the host's files.
+
+# shellcheck source=tools/build/common.sh
+. "$(dirname "$0")/../../tools/build/common.sh"
+
+work=$(mktemp -d "$CACHE/packages.XXXXXX")
+trap 'rm -rf "$work"' EXIT
+root=$work/root
+
+try_make_install() {
+	local prefix=$work/stage/opt/migrate page
+
+	say "make install"
+	make -s -C "$ROOT" install DESTDIR="$work/stage" PREFIX=/opt/migrate
+	[ "$(ls "$work/stage")" = opt ]
+	grep -qx ExecStart=/opt/migrate/sbin/migrated "$prefix/lib/systemd/system/migrated.service"
+	"$prefix/sbin/migrated" --check --config "$prefix/share/doc/tcp-migrate/examples/migrated.toml" >/dev/null
+	"$prefix/bin/migratectl" --version
+	for page in migrated migratectl migrated.toml; do
+		man --warnings -M "$prefix/share/man" $page >"$work/page" 2>"$work/warnings"
+		grep -q SEE "$work/page"
+		[ ! -s "$work/warnings" ] || die "$page: $(cat "$work/warnings")"
+	done
+}
+
+# From a repository of the files as they are now, committed or not.
+try_cargo_install() {
+	say "cargo install --git"
+	mkdir "$work/repository"
+	cp -r "$ROOT"/{Cargo.toml,Cargo.lock,rust,tools} "$work/repository"
+	git -C "$work/repository" init -q
+	git -C "$work/repository" add .
+	git -C "$work/repository" -c user.name=test -c user.email=test@example.invalid commit -qm test
+	cargo install --quiet --locked --root "$work/cargo" --git "file://$work/repository" migrated migratectl
+	"$work/cargo/bin/migrated" --version
+	"$work/cargo/bin/migratectl" --version
+}
+
+# Stands in for the base system that the packages would be installed on.
+make_base() {
+	local programs=(/usr/lib/systemd/systemd{,-journald} /usr/bin/{systemctl,journalctl,ip,kmod}) file
+
+	for file in "${programs[@]}" $(ldd "${programs[@]}" "$root"/usr/{sbin/migrated,bin/migratectl} | grep -o '/[^ ]* (0x' | cut -d' ' -f1 | sort -u) \
+		/usr/lib/systemd/system/{modprobe@.service,network-pre.target,systemd-journald.{service,socket}}; do
+		install -D "$file" "$root$file"
+	done
+	chmod 644 "$root"/usr/lib/systemd/system/*
+	ln -s ../bin/kmod "$root/usr/sbin/modprobe"
+	cp /bin/busybox "$root/usr/bin"
+	for file in sh cat cmp dd grep head kill nc poweroff sleep stat stty test; do
+		ln -s busybox "$root/usr/bin/$file"
+	done
+	ln -s usr/lib/systemd/systemd "$root/init"
+	echo ID=scratch >"$root/etc/os-release"
+	echo root:x:0:0::/:/bin/sh >"$root/etc/passwd"
+	touch "$root/etc/machine-id"
+	install "$ROOT/tests/packages/guest.sh" "$root/guest.sh"
+
+	cd "$root/etc/systemd/system"
+	printf '[Unit]\nWants=systemd-journald.service\n' | tee sysinit.target basic.target >multi-user.target
+	cat >default.service <<-END
+		[Unit]
+		Wants=multi-user.target
+		After=multi-user.target migrated.service
+		[Service]
+		ExecStart=/bin/sh -c '/guest.sh >/dev/ttyS1 2>&1; stty -F /dev/ttyS1 opost; poweroff -f'
+	END
+	cd "$ROOT"
+}
+
+try_packages() {
+	local deb
+
+	say "make deb"
+	make -s -C "$ROOT" deb DEBS="$work/debs"
+	mkdir -p "$root"/{usr/{bin,sbin,lib,lib64},etc/systemd/system,dev,proc,sys,run,tmp,var/tmp}
+	ln -s usr/{bin,sbin,lib,lib64} "$root"
+	for deb in "$work"/debs/*.deb; do
+		dpkg-deb --fsys-tarfile "$deb" | tar -x --keep-directory-symlink -C "$root"
+	done
+	make_base
+	dpkg-deb --control "$work"/debs/tcp-migrate_*.deb "$work/control"
+	DPKG_ROOT=$root DPKG_MAINTSCRIPT_PACKAGE=tcp-migrate "$work/control/postinst" configure
+
+	say "booting the packages"
+	(cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$work/initramfs"
+	timeout --foreground -k 5 300 qemu-system-x86_64 -M q35 -nodefaults -nic none -display none -no-reboot \
+		-accel tcg -cpu max,la57=off -m 1024 -kernel "$root"/boot/vmlinuz-* -initrd "$work/initramfs" \
+		-append "console=ttyS0 panic=-1 oops=panic panic_on_warn=1 systemd.unit=default.service" \
+		-serial "file:$work/console" -serial "file:$work/output" </dev/null || true
+	cat "$work/output"
+	grep -q '^the packages work' "$work/output" || {
+		tail -n 60 "$work/console" >&2
+		die "the packages did not survive a move"
+	}
+}
+
+for way in ${CASE:-make_install cargo_install packages}; do
+	"try_$way"
+done

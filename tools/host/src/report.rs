@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the daemon writes down, for `migratectl` and for its own next run.
+
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+use std::{fs, io};
+
+pub const DIRECTORY: &str = "/run/migrated";
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    pub pid: u32,
+    /// The tunnel that each address is, or was, on.
+    pub tunnels: BTreeMap<IpAddr, String>,
+    /// What keeps each connection from moving, by its cookie.
+    pub troubles: BTreeMap<u64, String>,
+    /// The name that is kept up to date, and whether the last update is verified.
+    pub dns: Option<Result<String, String>>,
+}
+
+/// Unlike a namespace's inode number, its cookie is never given to another.
+fn namespace() -> io::Result<u64> {
+    let socket = UnixDatagram::unbound()?;
+    let (mut cookie, mut length) = (0u64, size_of::<u64>() as libc::socklen_t);
+    let value = (&raw mut cookie).cast();
+    // SAFETY: the kernel writes at most `length` bytes, which `cookie` has.
+    match unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_NETNS_COOKIE,
+            value,
+            &mut length,
+        )
+    } {
+        0 => Ok(cookie),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Each network namespace has its own files.
+pub fn path(extension: &str) -> io::Result<PathBuf> {
+    Ok(format!("{DIRECTORY}/net-{}.{extension}", namespace()?).into())
+}
+
+impl Report {
+    pub fn load() -> Option<Self> {
+        serde_json::from_slice(&fs::read(path("json").ok()?).ok()?).ok()
+    }
+
+    pub fn save(&self) -> io::Result<()> {
+        let draft = path("new")?;
+        fs::write(&draft, serde_json::to_vec(self)?)?;
+        fs::rename(draft, path("json")?)
+    }
+
+    /// The report of a daemon that is running.
+    pub fn current() -> Option<Self> {
+        let report = Self::load()?;
+        let stat = fs::read_to_string(format!("/proc/{}/stat", report.pid)).ok()?;
+        let (_, state) = stat.split_once(" (migrated) ")?;
+        (!state.starts_with('Z')).then_some(report)
+    }
+}

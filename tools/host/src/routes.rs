@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Route lookups, as `ip route get` makes them. None sends a packet.
+
+use crate::channel::{malformed, Channel};
+use netlink_packet_core::Parseable;
+use netlink_packet_route::link::LinkMessage;
+use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_sys::protocols::NETLINK_ROUTE;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+/// Everything about a socket's packets that a routing rule can test, apart from their source.
+#[derive(Clone, Copy, Debug)]
+pub struct Flow {
+    pub peer: SocketAddr,
+    pub local_port: u16,
+    pub protocol: u8,
+    pub uid: u32,
+    pub mark: u32,
+    pub tos: u8,
+    /// The link of `SO_BINDTODEVICE`, or 0.
+    pub device: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Route {
+    /// The address that was asked about, or else the kernel's choice.
+    pub source: Option<IpAddr>,
+    /// The link that packets leave by.
+    pub link: u32,
+    /// The destination is this host.
+    pub local: bool,
+}
+
+pub(crate) fn ip_of(address: &RouteAddress) -> Option<IpAddr> {
+    match address {
+        RouteAddress::Inet(ip) => Some((*ip).into()),
+        RouteAddress::Inet6(ip) => Some((*ip).into()),
+        _ => None,
+    }
+}
+
+fn question(to: IpAddr, from: Option<IpAddr>) -> RouteMessage {
+    let mut message = RouteMessage::default();
+    let (family, bits) = match to {
+        IpAddr::V4(_) => (AddressFamily::Inet, 32),
+        IpAddr::V6(_) => (AddressFamily::Inet6, 128),
+    };
+    message.header.address_family = family;
+    message.header.destination_prefix_length = bits;
+    message
+        .attributes
+        .push(RouteAttribute::Destination(to.into()));
+    if let Some(from) = from {
+        message.header.source_prefix_length = bits;
+        message.attributes.push(RouteAttribute::Source(from.into()));
+    }
+    message
+}
+
+fn answer(payload: &[u8]) -> io::Result<Route> {
+    let message = RouteMessage::parse(payload).map_err(malformed)?;
+    let local = match message.header.kind {
+        RouteType::Unicast => false,
+        RouteType::Local => true,
+        _ => return Err(io::Error::from_raw_os_error(libc::ENETUNREACH)),
+    };
+    let mut route = Route {
+        source: None,
+        link: 0,
+        local,
+    };
+    for attribute in &message.attributes {
+        match attribute {
+            RouteAttribute::PrefSource(address) => route.source = ip_of(address),
+            RouteAttribute::Oif(index) => route.link = *index,
+            _ => {}
+        }
+    }
+    Ok(route)
+}
+
+pub struct Routes(Channel);
+
+impl Routes {
+    pub fn open() -> io::Result<Self> {
+        Channel::open(NETLINK_ROUTE).map(Self)
+    }
+
+    fn ask(&mut self, question: RouteMessage) -> io::Result<Route> {
+        self.0.get(RouteNetlinkMessage::GetRoute(question), answer)
+    }
+
+    /// Waits for the change that the kernel is in the middle of. It announces a lost address before
+    /// it removes the routes, and a route lookup does not take the lock that a link lookup does.
+    pub fn settle(&mut self) -> io::Result<()> {
+        let mut loopback = LinkMessage::default();
+        loopback.header.index = 1;
+        self.0
+            .get(RouteNetlinkMessage::GetLink(loopback), |_| Ok(()))
+    }
+
+    /// How the flow would leave, from this source or from the one that the kernel chooses.
+    pub fn lookup(&mut self, flow: &Flow, from: Option<IpAddr>) -> Option<Route> {
+        let mut message = question(flow.peer.ip(), from);
+        // The low bits are ECN.
+        message.header.tos = flow.tos & !3;
+        message.attributes.extend([
+            RouteAttribute::IpProto(flow.protocol),
+            RouteAttribute::Sport(flow.local_port),
+            RouteAttribute::Dport(flow.peer.port()),
+            RouteAttribute::Uid(flow.uid),
+            RouteAttribute::Mark(flow.mark),
+            RouteAttribute::Oif(flow.device),
+        ]);
+        let route = self.ask(message).ok()?;
+        Some(Route {
+            source: from.or(route.source),
+            ..route
+        })
+    }
+
+    /// Whether `ip` is this host's, which a `local` route makes it without any link having it.
+    pub fn is_local(&mut self, ip: IpAddr) -> bool {
+        self.ask(question(ip, None)).is_ok_and(|route| route.local)
+    }
+
+    /// Whether the reverse path filter would drop a packet from `peer` that came in on `link`.
+    pub fn filters(&mut self, peer: IpAddr, local: IpAddr, link: u32) -> bool {
+        let mut message = question(local, Some(peer));
+        message.attributes.push(RouteAttribute::Iif(link));
+        self.ask(message)
+            .is_err_and(|error| error.raw_os_error() == Some(libc::EXDEV))
+    }
+}

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Choosing connections by port, peer and user, in a rule or on the command line.
+
+use crate::sockets::Socket;
+use ipnet::IpNet;
+use nix::unistd::User;
+use std::fmt;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+/// `22` or `6881-6889`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Ports(RangeInclusive<u16>);
+
+impl FromStr for Ports {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (low, high) = text.split_once('-').unwrap_or((text, text));
+        match (low.trim().parse(), high.trim().parse()) {
+            (Ok(low), Ok(high)) if 0 < low && low <= high => Ok(Self(low..=high)),
+            _ => Err(format!(
+                "`{text}` is not a port from 1 to 65535, or a range like 6881-6889"
+            )),
+        }
+    }
+}
+
+/// An address or a prefix.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Peers(IpNet);
+
+impl FromStr for Peers {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let address = text.parse().map(|ip: IpAddr| ip.to_canonical().into());
+        address
+            .or_else(|_| text.parse())
+            .map(Self)
+            .map_err(|_| format!("`{text}` is not an address, or a prefix like 192.0.2.0/24"))
+    }
+}
+
+/// A user's name or number.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Owner(u32);
+
+impl FromStr for Owner {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let named = || Some(User::from_name(text).ok()??.uid.as_raw());
+        text.parse()
+            .ok()
+            .or_else(named)
+            .map(Self)
+            .ok_or_else(|| format!("there is no user `{text}`"))
+    }
+}
+
+/// Matches a connection that fits one entry of each list that is not empty.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Selector {
+    /// Of either end.
+    pub ports: Vec<Ports>,
+    pub peers: Vec<Peers>,
+    pub owners: Vec<Owner>,
+}
+
+/// Whether `list` is empty, or has an entry that fits.
+pub fn admits<T>(list: &[T], fits: impl FnMut(&T) -> bool) -> bool {
+    list.is_empty() || list.iter().any(fits)
+}
+
+impl Selector {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub fn matches(&self, socket: &Socket) -> bool {
+        let (local, remote) = (socket.name.local, socket.name.remote);
+        admits(&self.ports, |ports| {
+            ports.0.contains(&local.port()) || ports.0.contains(&remote.port())
+        }) && admits(&self.peers, |peers| peers.0.contains(&remote.ip()))
+            && admits(&self.owners, |owner| owner.0 == socket.flow.uid)
+    }
+}
+
+impl fmt::Display for Selector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let ports = self
+            .ports
+            .iter()
+            .map(|ports| format!("port {}-{}", ports.0.start(), ports.0.end()));
+        let peers = self.peers.iter().map(|peers| format!("peer {}", peers.0));
+        let owners = self.owners.iter().map(|owner| format!("user {}", owner.0));
+        let words: Vec<_> = ports.chain(peers).chain(owners).collect();
+        match words[..] {
+            [] => f.write_str("all"),
+            _ => f.write_str(&words.join(", ")),
+        }
+    }
+}

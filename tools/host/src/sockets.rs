@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! TCP sockets, from sock_diag.
+
+use crate::channel::{malformed, Channel};
+use crate::routes::Flow;
+use netlink_packet_core::{parse_u32, NlasIterator, Parseable};
+use netlink_packet_sock_diag::constants::{
+    AF_INET, AF_INET6, INET_DIAG_MARK, INET_DIAG_TOS, IPPROTO_TCP, TCP_LISTEN,
+};
+use netlink_packet_sock_diag::inet::{
+    ExtensionFlags, InetRequest, InetResponseHeader, SocketId, StateFlags,
+};
+use netlink_packet_sock_diag::SockDiagMessage;
+use netlink_sys::protocols::NETLINK_SOCK_DIAG;
+use std::collections::HashSet;
+use std::io;
+use tcp_migrate::Name;
+
+/// The size of `struct inet_diag_msg`, which the attributes follow.
+const HEADER: usize = 72;
+const INET_DIAG_SOCKOPT: u16 = 22;
+/// The bit of `struct inet_diag_sockopt`, whose fields are laid out in the machine's bit order.
+const TRANSPARENT: u8 = if cfg!(target_endian = "little") {
+    1 << 5
+} else {
+    1 << 2
+};
+
+/// A connection, migratable or not.
+#[derive(Clone, Copy, Debug)]
+pub struct Socket {
+    /// Never reused, and unchanged by a move.
+    pub cookie: u64,
+    pub name: Name,
+    /// Its mark is shown only to `CAP_NET_ADMIN`.
+    pub flow: Flow,
+    /// 0 if no process has it.
+    pub inode: u32,
+    /// Something listens on its port, so the peer probably chose the address.
+    pub accepted: bool,
+    /// A proxy's socket, which speaks for another host's address.
+    pub transparent: bool,
+    listening: bool,
+}
+
+fn parse(payload: &[u8]) -> io::Result<Option<Socket>> {
+    let header = InetResponseHeader::parse(payload).map_err(malformed)?;
+    let id = &header.socket_id;
+    let name = Name::new(
+        (id.source_address, id.source_port).into(),
+        (id.destination_address, id.destination_port).into(),
+    );
+    let mut socket = Socket {
+        cookie: u64::from_ne_bytes(id.cookie),
+        name,
+        flow: Flow {
+            peer: name.remote,
+            local_port: id.source_port,
+            protocol: IPPROTO_TCP,
+            uid: header.uid,
+            mark: 0,
+            tos: 0,
+            device: id.interface_id,
+        },
+        inode: header.inode,
+        accepted: false,
+        transparent: false,
+        listening: header.state == TCP_LISTEN,
+    };
+    for attribute in NlasIterator::new(&payload[HEADER..]).flatten() {
+        match (attribute.kind(), attribute.value()) {
+            (INET_DIAG_MARK, value) => socket.flow.mark = parse_u32(value).map_err(malformed)?,
+            (INET_DIAG_TOS, [tos]) if name.local.is_ipv4() => socket.flow.tos = *tos,
+            (INET_DIAG_SOCKOPT, [bits, ..]) => socket.transparent = bits & TRANSPARENT != 0,
+            _ => {}
+        }
+    }
+    Ok(Some(socket))
+}
+
+/// Every connection of this network namespace that has finished its handshake.
+pub fn list() -> io::Result<Vec<Socket>> {
+    let mut channel = Channel::open(NETLINK_SOCK_DIAG)?;
+    let mut sockets = Vec::new();
+    for (family, socket_id) in [
+        (AF_INET, SocketId::new_v4()),
+        (AF_INET6, SocketId::new_v6()),
+    ] {
+        let request = InetRequest {
+            family,
+            protocol: IPPROTO_TCP,
+            extensions: ExtensionFlags::TOS,
+            states: StateFlags::all()
+                - StateFlags::SYN_SENT
+                - StateFlags::SYN_RECV
+                - StateFlags::TIME_WAIT
+                - StateFlags::CLOSE,
+            socket_id,
+        };
+        sockets.extend(
+            channel
+                .dump(SockDiagMessage::InetRequest(request), parse)
+                .map_err(|error| {
+                    io::Error::new(
+                        error.kind(),
+                        format!("cannot list sockets, which takes CONFIG_INET_DIAG: {error}"),
+                    )
+                })?,
+        );
+    }
+    let ports: HashSet<u16> = sockets
+        .iter()
+        .filter(|socket| socket.listening)
+        .map(|socket| socket.flow.local_port)
+        .collect();
+    sockets.retain_mut(|socket| {
+        socket.accepted = ports.contains(&socket.flow.local_port);
+        !socket.listening
+    });
+    Ok(sockets)
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Connecting to a host that may move between the lookup and the SYN.
+
+use crate::Migrate;
+use socket2::{Domain, Socket, Type};
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::thread;
+use std::time::Duration;
+
+/// Connects by name, and looks the name up again after each failure (TCP Migrate, section 3.2).
+#[derive(Clone, Debug)]
+pub struct Connector {
+    lookups: u32,
+    timeout: Duration,
+    interval: Duration,
+    migration: Option<bool>,
+}
+
+impl Default for Connector {
+    fn default() -> Self {
+        Self {
+            lookups: 4,
+            timeout: Duration::from_secs(5),
+            interval: Duration::from_millis(500),
+            migration: None,
+        }
+    }
+}
+
+impl Connector {
+    /// Four lookups, half a second apart, and five seconds for each address.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many times to look the name up before giving up.
+    pub fn lookups(self, lookups: u32) -> Self {
+        Self { lookups, ..self }
+    }
+
+    /// How long one address may take to answer.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// How long to give the host to update its record before the next lookup.
+    pub fn interval(self, interval: Duration) -> Self {
+        Self { interval, ..self }
+    }
+
+    /// Opts in or out. On a kernel without the module, the connection is plain TCP either way.
+    pub fn migration(self, enabled: bool) -> Self {
+        Self {
+            migration: Some(enabled),
+            ..self
+        }
+    }
+
+    /// Tries each address of each lookup in turn. The error is that of the last try.
+    pub fn connect(&self, host: &str, port: u16) -> io::Result<TcpStream> {
+        let mut last = io::Error::new(ErrorKind::InvalidInput, "no address was looked up");
+        for round in 0..self.lookups {
+            if round > 0 {
+                thread::sleep(self.interval);
+            }
+            match (host, port).to_socket_addrs() {
+                Err(error) => last = error,
+                Ok(addresses) => {
+                    for address in addresses {
+                        match self.attempt(address) {
+                            Ok(stream) => return Ok(stream),
+                            Err(error) => last = error,
+                        }
+                    }
+                }
+            }
+        }
+        Err(last)
+    }
+
+    fn attempt(&self, address: SocketAddr) -> io::Result<TcpStream> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        match socket.set_migration(self.migration) {
+            Err(error) if error.raw_os_error() != Some(libc::ENOPROTOOPT) => return Err(error),
+            _ => socket.connect_timeout(&address.into(), self.timeout)?,
+        }
+        Ok(socket.into())
+    }
+}
+
+/// Connects with a default [`Connector`].
+pub fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
+    Connector::new().connect(host, port)
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The files of `/proc/net/migrate`.
+
+use crate::{checked, malformed, Name, State, Status};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::net::{IpAddr, TcpStream};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+/// Unlike `/proc/net`, this follows a thread that has entered another namespace.
+const DIRECTORY: &str = "/proc/thread-self/net/migrate";
+
+/// Whether the module is loaded.
+pub fn is_available() -> bool {
+    Path::new(DIRECTORY).is_dir()
+}
+
+/// A migratable connection of any process. It stays valid through moves, and does not keep the
+/// socket open.
+///
+/// For an event loop: the descriptor has `POLLPRI` whenever [`status`](Self::status) has something
+/// new, and `POLLHUP` once the connection is gone.
+#[derive(Debug)]
+pub struct Connection {
+    file: File,
+    writable: bool,
+    /// The moves that the caller knows of.
+    moves: u32,
+}
+
+impl Connection {
+    /// The migratable connections of this network namespace.
+    pub fn list() -> io::Result<Vec<Name>> {
+        fs::read_dir(DIRECTORY)?
+            .map(|entry| entry?.file_name().to_string_lossy().parse())
+            .collect()
+    }
+
+    /// Whether a migratable connection has this name.
+    pub fn exists(name: &Name) -> bool {
+        Path::new(&format!("{DIRECTORY}/{name}")).exists()
+    }
+
+    /// Anyone may open a connection. Moving it takes its owner, or `CAP_NET_ADMIN`.
+    pub fn open(name: &Name) -> io::Result<Self> {
+        let path = format!("{DIRECTORY}/{name}");
+        let open = |write| {
+            File::options()
+                .read(true)
+                .write(write)
+                .custom_flags(libc::O_NONBLOCK)
+                .open(&path)
+        };
+        let (file, writable) = match open(true) {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => (open(false)?, false),
+            file => (file?, true),
+        };
+        let mut connection = Self {
+            file,
+            writable,
+            moves: 0,
+        };
+        connection.moves = connection.status()?.moves;
+        Ok(connection)
+    }
+
+    /// Opens the connection of `stream`. Fails with `EOPNOTSUPP` if it is plain TCP.
+    pub fn of(stream: &TcpStream) -> io::Result<Self> {
+        loop {
+            let name = Name::of(stream)?;
+            let opened = Self::open(&name);
+            // A move in between would have left the name to nobody, or to somebody else.
+            if Name::of(stream)? == name {
+                return opened.map_err(|error| match error.kind() {
+                    ErrorKind::NotFound => io::Error::from_raw_os_error(libc::EOPNOTSUPP),
+                    _ => error,
+                });
+            }
+        }
+    }
+
+    /// Fails with `ENOTCONN` once the connection is gone.
+    pub fn status(&self) -> io::Result<Status> {
+        let mut text = [0; 1024];
+        let length = self.file.read_at(&mut text, 0)?;
+        Status::from_text(&String::from_utf8_lossy(&text[..length]))
+            .ok_or_else(|| malformed("connection status"))
+    }
+
+    fn request(&self, text: &str) -> io::Result<()> {
+        if !self.writable {
+            return Err(io::Error::from_raw_os_error(libc::EACCES));
+        }
+        (&self.file).write_all(text.as_bytes())
+    }
+
+    /// Starts a move to a local address. The present one restarts a stalled or paused connection.
+    pub fn start_move(&self, address: IpAddr) -> io::Result<()> {
+        self.request(&address.to_string())
+    }
+
+    /// Starts a pause, which lasts until the next move.
+    pub fn start_pause(&self) -> io::Result<()> {
+        self.request("pause")
+    }
+
+    /// Waits for the outcome of the move or pause that was started last.
+    pub fn finish(&self) -> io::Result<Status> {
+        loop {
+            let status = self.status()?;
+            if status.state != State::Moving {
+                return status.result().map(|()| status);
+            }
+            self.await_change(None)?;
+        }
+    }
+
+    /// Waits for a move, by either end, that came after `open` and after the last that this method
+    /// reported. Returns `None` at the time-out.
+    pub fn wait_for_move(&mut self, timeout: Option<Duration>) -> io::Result<Option<Status>> {
+        let started = Instant::now();
+        loop {
+            let status = self.status()?;
+            if status.moves != self.moves {
+                self.moves = status.moves;
+                return Ok(Some(status));
+            }
+            let left = timeout.map(|timeout| timeout.saturating_sub(started.elapsed()));
+            if left == Some(Duration::ZERO) {
+                return Ok(None);
+            }
+            self.await_change(left)?;
+        }
+    }
+
+    /// May return early.
+    fn await_change(&self, timeout: Option<Duration>) -> io::Result<()> {
+        let milliseconds = timeout.map_or(-1, |timeout| {
+            i32::try_from(timeout.as_nanos().div_ceil(1_000_000)).unwrap_or(i32::MAX)
+        });
+        let mut entry = libc::pollfd {
+            fd: self.file.as_raw_fd(),
+            events: libc::POLLPRI,
+            revents: 0,
+        };
+        // SAFETY: `entry` is the one element that the count promises.
+        match checked(unsafe { libc::poll(&mut entry, 1, milliseconds) }) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl AsFd for Connection {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+}

@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! TCP connection migration for applications.
+//!
+//! [`Migrate`] adds the socket options to anything that has a descriptor. [`Connection`] is a file
+//! of `/proc/net/migrate`, which reaches other programs' connections and reports moves.
+//! [`Connector`] finds a host that may have just moved.
+//!
+//! ```no_run
+//! use tcp_migrate::{Connection, Connector, Migrate};
+//!
+//! let stream = Connector::new().migration(true).connect("laptop.example.org", 22)?;
+//! let mut connection = Connection::of(&stream)?;
+//! stream.migrate_to("198.51.100.2".parse()?)?;
+//! if let Some(status) = connection.wait_for_move(None)? {
+//!     println!("moved in {:?}", status.last_handoff);
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![deny(missing_docs, clippy::undocumented_unsafe_blocks)]
+
+mod cause;
+mod connect;
+mod connection;
+mod counters;
+mod name;
+mod socket;
+mod status;
+
+pub use cause::{explain, PlainCause};
+pub use connect::{connect, Connector};
+pub use connection::{is_available, Connection};
+pub use counters::counters;
+pub use name::Name;
+pub use socket::Migrate;
+pub use status::{State, Status};
+
+use std::io;
+
+fn malformed(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("malformed {what}"))
+}
+
+/// Turns the result of a system call into the error that it left in `errno`.
+fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
+    match result {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(result),
+    }
+}

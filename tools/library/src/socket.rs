@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The socket options of `linux/tcp_migrate.h`.
+
+use crate::{checked, Status};
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::time::Duration;
+
+const ENABLE: i32 = 200;
+const WAIT: i32 = 201;
+const INFO: i32 = 202;
+const TO: i32 = 203;
+const PAUSE: i32 = 204;
+const F_NONBLOCK: u16 = 1;
+const WAIT_MAX: i32 = 2_592_000;
+
+fn set(fd: BorrowedFd<'_>, name: i32, value: &[u8]) -> io::Result<()> {
+    let (start, length) = (value.as_ptr().cast(), value.len() as libc::socklen_t);
+    // SAFETY: the kernel reads at most `length` bytes, which `value` has.
+    checked(unsafe { libc::setsockopt(fd.as_raw_fd(), libc::IPPROTO_TCP, name, start, length) })
+        .map(drop)
+}
+
+fn get<const WORDS: usize>(fd: BorrowedFd<'_>, name: i32) -> io::Result<[[u8; 4]; WORDS]> {
+    let mut value = [[0; 4]; WORDS];
+    let (start, mut length) = (value.as_mut_ptr().cast(), (4 * WORDS) as libc::socklen_t);
+    // SAFETY: the kernel writes at most `length` bytes, which `value` has, and any bytes are valid.
+    checked(unsafe {
+        libc::getsockopt(fd.as_raw_fd(), libc::IPPROTO_TCP, name, start, &mut length)
+    })?;
+    Ok(value)
+}
+
+/// Makes a `struct tcp_migrate_to`.
+fn target(address: IpAddr, flags: u16) -> Vec<u8> {
+    let (family, octets) = match address {
+        IpAddr::V4(address) => (libc::AF_INET, address.octets().to_vec()),
+        IpAddr::V6(address) => (libc::AF_INET6, address.octets().to_vec()),
+    };
+    let mut value = [
+        &(family as u16).to_ne_bytes()[..],
+        &flags.to_ne_bytes(),
+        &octets,
+    ]
+    .concat();
+    value.resize(32, 0);
+    value
+}
+
+/// Migration for a TCP socket. Without the module, every method fails with `ENOPROTOOPT`.
+pub trait Migrate: AsFd {
+    /// Opts in or out; `None` leaves it to `net.migrate.enabled`. Opt in before connecting or
+    /// listening. A listener passes its choice on.
+    fn set_migration(&self, enabled: Option<bool>) -> io::Result<()> {
+        set(
+            self.as_fd(),
+            ENABLE,
+            &enabled.map_or(-1, i32::from).to_ne_bytes(),
+        )
+    }
+
+    /// Whether the socket offers and accepts migration.
+    fn migration(&self) -> io::Result<bool> {
+        Ok(get(self.as_fd(), ENABLE)? != [[0; 4]])
+    }
+
+    /// Sets how long to wait for an unreachable peer, rounded up to seconds and at most 30 days.
+    /// `None` leaves it to `net.migrate.wait_timeout`.
+    fn set_migration_wait(&self, wait: Option<Duration>) -> io::Result<()> {
+        let seconds = match wait {
+            None => -1,
+            Some(wait) => i32::try_from(wait.as_nanos().div_ceil(1_000_000_000))
+                .ok()
+                .filter(|seconds| *seconds <= WAIT_MAX)
+                .ok_or_else(|| {
+                    io::Error::new(io::ErrorKind::InvalidInput, "the longest wait is 30 days")
+                })?,
+        };
+        set(self.as_fd(), WAIT, &seconds.to_ne_bytes())
+    }
+
+    /// The wait time in force.
+    fn migration_wait(&self) -> io::Result<Duration> {
+        let [seconds] = get(self.as_fd(), WAIT)?;
+        Ok(Duration::from_secs(u32::from_ne_bytes(seconds).into()))
+    }
+
+    /// Moves to a local address. On a blocking socket, returns once the peer has confirmed.
+    fn migrate_to(&self, address: IpAddr) -> io::Result<()> {
+        set(self.as_fd(), TO, &target(address, 0))
+    }
+
+    /// Starts a move. [`migration_status`](Self::migration_status) has the outcome later.
+    fn start_migration(&self, address: IpAddr) -> io::Result<()> {
+        set(self.as_fd(), TO, &target(address, F_NONBLOCK))
+    }
+
+    /// Has both ends send nothing until the next move.
+    fn pause_for_migration(&self) -> io::Result<()> {
+        set(self.as_fd(), PAUSE, &0i32.to_ne_bytes())
+    }
+
+    /// The state, which for plain TCP includes the cause.
+    fn migration_status(&self) -> io::Result<Status> {
+        Status::from_info(get(self.as_fd(), INFO)?)
+    }
+}
+
+impl<T: AsFd> Migrate for T {}

@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `migratectl doctor`: what stands in the way of migration, and what to do about it.
+
+use crate::selection::{Selected, Selection};
+use crate::Output;
+use migrate_host::network::Network;
+use migrate_host::report::Report;
+use migrate_host::routes::Routes;
+use migrate_host::text::printable;
+use migrate_host::{diagnosis, sysctl};
+use serde_json::json;
+use std::io;
+use tcp_migrate::{explain, Connection, Migrate, PlainCause, State};
+
+const OK: &str = "ok";
+/// Worth knowing, but no obstacle.
+const NOTE: &str = "note";
+const PROBLEM: &str = "problem";
+
+struct Finding {
+    level: &'static str,
+    subject: String,
+    text: String,
+    advice: Option<String>,
+}
+
+struct Doctor {
+    findings: Vec<Finding>,
+    /// What is being examined.
+    subject: String,
+    report: Option<Report>,
+}
+
+impl Doctor {
+    fn say(&mut self, level: &'static str, text: impl AsRef<str>, advice: Option<&str>) {
+        let (subject, text) = (self.subject.clone(), printable(text.as_ref()));
+        self.findings.push(Finding {
+            level,
+            subject,
+            text,
+            advice: advice.map(printable),
+        });
+    }
+
+    fn settings(&mut self) {
+        let get = |name: &str| sysctl::get(&format!("migrate/{name}"));
+        match get("enabled") {
+            Some(0) => self.say(
+                PROBLEM,
+                "migration is off",
+                Some("sysctl net.migrate.enabled=2"),
+            ),
+            Some(1) => self.say(
+                NOTE,
+                "only sockets that opt in can migrate",
+                Some("sysctl net.migrate.enabled=2"),
+            ),
+            _ => self.say(
+                OK,
+                "the module is loaded, and new connections offer migration",
+                None,
+            ),
+        }
+        let default_curve = Some("sysctl net.migrate.curve=2");
+        match (get("curve"), get("allow_insecure")) {
+            (Some(0), Some(0)) => {
+                self.say(PROBLEM, "curve 0 is chosen but not allowed", default_curve)
+            }
+            (Some(0), _) => self.say(
+                NOTE,
+                "with curve 0, an eavesdropper can take a connection over",
+                default_curve,
+            ),
+            (Some(1), _) if sysctl::get("ipv4/tcp_timestamps") == Some(0) => {
+                self.say(PROBLEM, PlainCause::NoTimestamps.to_string(), default_curve)
+            }
+            _ => {}
+        }
+        if get("wait_timeout") == Some(0) {
+            self.say(
+                NOTE,
+                "connections do not wait for a peer that is away",
+                Some("sysctl net.migrate.wait_timeout=240"),
+            );
+        }
+    }
+
+    fn daemon(&mut self) {
+        let Some(Report { pid, dns, .. }) = self.report.clone() else {
+            return self.say(
+                NOTE,
+                "migrated is not running, so connections move only by hand",
+                Some("systemctl enable --now migrated"),
+            );
+        };
+        self.say(OK, format!("migrated is running as process {pid}"), None);
+        match dns {
+            Some(Ok(text)) => self.say(OK, format!("dns: {text}"), None),
+            Some(Err(text)) => self.say(
+                PROBLEM,
+                format!("dns: {text}"),
+                Some("check the name server, and [dns] in the configuration"),
+            ),
+            None => {}
+        }
+    }
+
+    fn plain(&mut self, selected: &Selected, level: &'static str) {
+        let status = selected
+            .processes
+            .iter()
+            .find_map(|process| process.socket().ok()?.migration_status().ok());
+        match status.map(|status| status.state) {
+            Some(State::Plain(cause)) => {
+                self.say(level, format!("plain TCP: {cause}"), Some(cause.advice()))
+            }
+            _ => self.say(
+                level,
+                "plain TCP, and the cause is in a socket that is out of reach",
+                Some("run as root, or see the Fallback lines of: migratectl counters"),
+            ),
+        }
+    }
+
+    /// Unless it was `asked` about, a connection is mentioned only if something is wrong with it.
+    fn connection(
+        &mut self,
+        selected: &Selected,
+        asked: bool,
+        network: &Network,
+        routes: &mut Routes,
+    ) {
+        let (socket, before) = (&selected.socket, self.findings.len());
+        let (local, peer) = (socket.name.local.ip(), socket.name.remote.ip());
+        self.subject = match selected.processes.first() {
+            Some(process) => format!("{} ({})", socket.name, process.name),
+            None => socket.name.to_string(),
+        };
+        let Ok(status) = Connection::open(&socket.name).and_then(|connection| connection.status())
+        else {
+            if asked || !routes.is_local(peer) {
+                self.plain(selected, if asked { PROBLEM } else { NOTE });
+            }
+            return;
+        };
+
+        let trouble = self
+            .report
+            .as_ref()
+            .and_then(|report| report.troubles.get(&socket.cookie))
+            .cloned();
+        if let Some(trouble) = trouble {
+            self.say(
+                PROBLEM,
+                format!("migrated: {trouble}"),
+                Some("remove the cause and it moves by itself, or use: migratectl move"),
+            );
+        } else if !socket.transparent && !routes.is_local(local) {
+            self.say(
+                PROBLEM,
+                format!("{local} is no longer this host's"),
+                Some("migratectl move auto --all"),
+            );
+        }
+        match status.state {
+            State::Negotiating => self.say(
+                NOTE,
+                "the keys are still being exchanged",
+                Some("ask again in a moment"),
+            ),
+            State::Waiting => self.say(
+                PROBLEM,
+                "the peer is unreachable",
+                Some("wait for it to return, or move to an address that reaches it"),
+            ),
+            State::Paused => self.say(NOTE, "it is paused", Some("migratectl resume")),
+            _ => {}
+        }
+        if let Err(error) = status.result() {
+            self.say(
+                NOTE,
+                format!("its last move failed: {}", explain(&error)),
+                None,
+            );
+        }
+        if asked || status.last_error.is_some() {
+            for (address, _) in network
+                .usable()
+                .filter(|(address, link)| address.ip.is_ipv4() == local.is_ipv4() && !link.anchor)
+            {
+                if let Some(filter) = diagnosis::reverse_path(network, routes, address.ip, peer) {
+                    self.say(
+                        NOTE,
+                        format!("it cannot use {}: {filter}", address.ip),
+                        None,
+                    );
+                }
+            }
+        }
+        if asked
+            && self.findings[before..]
+                .iter()
+                .all(|finding| finding.level != PROBLEM)
+        {
+            self.say(OK, "it can migrate", None);
+        }
+    }
+
+    fn examine(&mut self, selection: &Selection) -> io::Result<()> {
+        if !tcp_migrate::is_available() {
+            let advice =
+                "modprobe tcp_migrate; if there is none, boot a kernel that has CONFIG_TCP_MIGRATE";
+            self.say(
+                PROBLEM,
+                "the tcp_migrate module is not loaded",
+                Some(advice),
+            );
+            return Ok(());
+        }
+        self.settings();
+        self.daemon();
+        let (network, mut routes, all) = (Network::read()?, Routes::open()?, selection.find()?);
+        let asked = !selection.is_everything();
+        if asked && all.is_empty() {
+            return Err(io::Error::other("no connection matches"));
+        }
+        if network.usable().next().is_none() {
+            self.say(
+                PROBLEM,
+                "no link that works has an address",
+                Some("join a network"),
+            );
+        }
+        for selected in &all {
+            self.connection(selected, asked, &network, &mut routes);
+        }
+        Ok(())
+    }
+}
+
+pub fn run(selection: &Selection) -> io::Result<Output> {
+    let mut doctor = Doctor {
+        findings: Vec::new(),
+        subject: "host".into(),
+        report: Report::current(),
+    };
+    doctor.examine(selection)?;
+    let findings = doctor.findings.iter();
+    let line = |Finding {
+                    level,
+                    subject,
+                    text,
+                    advice,
+                }: &Finding| {
+        let advice = advice
+            .as_ref()
+            .map_or(String::new(), |advice| format!("{:9}to do: {advice}\n", ""));
+        format!("{level:9}{subject}: {text}\n{advice}")
+    };
+    Ok(Output {
+        text: findings.clone().map(line).collect(),
+        json: findings.clone().map(|found| json!({"level": found.level, "subject": found.subject, "finding": found.text, "advice": found.advice})).collect(),
+        success: findings.clone().all(|finding| finding.level != PROBLEM),
+    })
+}

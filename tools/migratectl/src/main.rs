@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The command for people and scripts. `migratectl(8)` describes it.
+
+#![deny(clippy::undocumented_unsafe_blocks)]
+
+mod doctor;
+mod list;
+mod process;
+mod request;
+mod selection;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use migrate_host::text::printable;
+use request::{Request, Target};
+use selection::{Selection, Targets};
+use serde_json::Value;
+use std::fmt::Write as _;
+use std::io::{self, ErrorKind, Write};
+use std::process::ExitCode;
+
+/// Shows, moves and diagnoses migratable TCP connections. With no command, lists them.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// Print JSON
+    #[arg(short, long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// List connections with their state, process, moves and last handoff time
+    #[command(visible_alias = "show")]
+    List(Selection),
+    /// Move connections to a local address, all at once
+    Move {
+        /// An address, an interface, or `auto` for the kernel's choice
+        #[arg(value_name = "TO")]
+        to: Target,
+        #[command(flatten)]
+        targets: Targets,
+    },
+    /// Pause connections until their next move
+    Pause(Targets),
+    /// Restart paused or stalled connections where they are
+    Resume(Targets),
+    /// Show the counters that are not zero
+    Counters {
+        /// Show those that are zero too
+        #[arg(short, long)]
+        all: bool,
+    },
+    /// Explain why this host, or the selected connections, cannot migrate
+    Doctor(Selection),
+    /// Print a completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+/// A command's result, in both forms.
+struct Output {
+    text: String,
+    json: Value,
+    success: bool,
+}
+
+fn counters(all: bool) -> io::Result<Output> {
+    let counters = tcp_migrate::counters()?;
+    let mut text = String::new();
+    for (name, value) in counters.iter().filter(|(_, value)| all || *value > 0) {
+        let _ = writeln!(text, "{name:<24}{value}");
+    }
+    Ok(Output {
+        text,
+        json: counters.into_iter().collect(),
+        success: true,
+    })
+}
+
+fn completions(shell: clap_complete::Shell) -> Output {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "migratectl", &mut script);
+    let text = String::from_utf8_lossy(&script).into_owned();
+    Output {
+        json: text.as_str().into(),
+        text,
+        success: true,
+    }
+}
+
+fn run(command: Command) -> io::Result<Output> {
+    match command {
+        Command::Completions { shell } => Ok(completions(shell)),
+        Command::Doctor(selection) => doctor::run(&selection),
+        _ if !tcp_migrate::is_available() => Err(io::Error::other(
+            "the tcp_migrate module is not loaded; try: migratectl doctor",
+        )),
+        Command::List(selection) => list::run(&selection),
+        Command::Move { to, targets } => request::run(&Request::Move(to), &targets),
+        Command::Pause(targets) => request::run(&Request::Pause, &targets),
+        Command::Resume(targets) => request::run(&Request::Resume, &targets),
+        Command::Counters { all } => counters(all),
+    }
+}
+
+fn main() -> ExitCode {
+    let Arguments { json, command } = Arguments::parse();
+    let printed = run(command.unwrap_or(Command::List(Selection::default()))).and_then(|output| {
+        let text = if json {
+            format!("{:#}\n", output.json)
+        } else {
+            output.text
+        };
+        match io::stdout().write_all(text.as_bytes()) {
+            Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error),
+            _ => Ok(output.success),
+        }
+    });
+    match printed {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("migratectl: {}", printable(&error.to_string()));
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,197 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The key file that `tsig-keygen` writes. No message quotes it, since any word may be the secret.
+
+use crate::input::{self, Fault};
+use hickory_proto::rr::rdata::tsig::TsigAlgorithm;
+use hickory_proto::rr::Name;
+use hmac::digest::KeyInit;
+use hmac::{Hmac, Mac};
+use std::fmt;
+use std::path::Path;
+
+const CONTENTS: &str = "a key has one `algorithm` and one `secret`";
+
+/// Has no `Debug`, and displays without its secret.
+#[derive(Clone, PartialEq)]
+pub struct Key {
+    pub name: Name,
+    pub algorithm: TsigAlgorithm,
+    secret: Vec<u8>,
+}
+
+/// Runs `$action` with `$mac` as a keyed MAC that has taken in `$data`.
+macro_rules! with_mac {
+    ($key:expr, $data:expr, |$mac:ident| $action:expr) => {
+        match $key.algorithm {
+            TsigAlgorithm::HmacSha1 => {
+                let $mac = $key.mac::<Hmac<sha1::Sha1>>($data);
+                $action
+            }
+            TsigAlgorithm::HmacSha224 => {
+                let $mac = $key.mac::<Hmac<sha2::Sha224>>($data);
+                $action
+            }
+            TsigAlgorithm::HmacSha384 => {
+                let $mac = $key.mac::<Hmac<sha2::Sha384>>($data);
+                $action
+            }
+            TsigAlgorithm::HmacSha512 => {
+                let $mac = $key.mac::<Hmac<sha2::Sha512>>($data);
+                $action
+            }
+            _ => {
+                let $mac = $key.mac::<Hmac<sha2::Sha256>>($data);
+                $action
+            }
+        }
+    };
+}
+
+/// Splits text in the syntax of `named.conf` into words, each with its line.
+fn words(text: &str) -> Result<Vec<(usize, &str)>, Fault> {
+    let (mut words, mut line, mut rest) = (Vec::new(), 1, text);
+    while let Some(first) = rest.chars().next() {
+        let through = |opening: usize, end: &str, what: &str| match rest[opening..].find(end) {
+            Some(at) => Ok(opening + at + end.len()),
+            None => Err((line, format!("{what} is never closed"))),
+        };
+        let (length, counts) = match first {
+            _ if first.is_whitespace() => (first.len_utf8(), false),
+            _ if first == '#' || rest.starts_with("//") => {
+                (rest.find('\n').unwrap_or(rest.len()), false)
+            }
+            _ if rest.starts_with("/*") => (through(2, "*/", "a comment")?, false),
+            '"' => (through(1, "\"", "a quotation mark")?, true),
+            '{' | '}' | ';' => (1, true),
+            _ => (
+                rest.find(|next: char| next.is_whitespace() || "{};\"#".contains(next))
+                    .unwrap_or(rest.len()),
+                true,
+            ),
+        };
+        let (word, later) = rest.split_at(length);
+        if counts {
+            words.push((line, word.trim_matches('"')));
+        }
+        (line, rest) = (line + word.matches('\n').count(), later);
+    }
+    Ok(words)
+}
+
+fn algorithm(word: &str) -> Option<TsigAlgorithm> {
+    match word.to_ascii_lowercase().as_str() {
+        "hmac-sha1" => Some(TsigAlgorithm::HmacSha1),
+        "hmac-sha224" => Some(TsigAlgorithm::HmacSha224),
+        "hmac-sha256" => Some(TsigAlgorithm::HmacSha256),
+        "hmac-sha384" => Some(TsigAlgorithm::HmacSha384),
+        "hmac-sha512" => Some(TsigAlgorithm::HmacSha512),
+        _ => None,
+    }
+}
+
+fn secret(word: &str) -> Option<Vec<u8>> {
+    let compact: String = word.split_whitespace().collect();
+    data_encoding::BASE64
+        .decode(compact.as_bytes())
+        .ok()
+        .filter(|secret| !secret.is_empty())
+}
+
+struct Reader<'a> {
+    words: std::vec::IntoIter<(usize, &'a str)>,
+    line: usize,
+}
+
+impl<'a> Reader<'a> {
+    fn next<T>(&mut self, wanted: &str, read: impl Fn(&'a str) -> Option<T>) -> Result<T, Fault> {
+        let word = self.words.next().inspect(|(line, _)| self.line = *line);
+        word.and_then(|(_, word)| read(word)).ok_or_else(|| {
+            (
+                self.line,
+                format!("expected {wanted}, as tsig-keygen writes it"),
+            )
+        })
+    }
+
+    fn expect(&mut self, wanted: &str) -> Result<(), Fault> {
+        self.next(&format!("`{wanted}`"), |word| {
+            word.eq_ignore_ascii_case(wanted).then_some(())
+        })
+    }
+}
+
+impl Key {
+    pub fn load(path: &Path) -> Result<Self, String> {
+        Self::parse(&input::read(path)?).map_err(|fault| input::locate(path, fault))
+    }
+
+    fn parse(text: &str) -> Result<Self, Fault> {
+        let mut reader = Reader {
+            words: words(text)?.into_iter(),
+            line: 1,
+        };
+        reader.expect("key")?;
+        let name = reader.next("the key's name", super::parse_name)?;
+        reader.expect("{")?;
+        let (mut kind, mut bytes) = (None, None);
+        loop {
+            match reader
+                .next("`algorithm`, `secret` or `}`", |word| {
+                    Some(word.to_ascii_lowercase())
+                })?
+                .as_str()
+            {
+                "algorithm" if kind.is_none() => {
+                    kind = Some(
+                        reader
+                            .next("hmac-sha256, -sha1, -sha224, -sha384 or -sha512", algorithm)?,
+                    )
+                }
+                "secret" if bytes.is_none() => {
+                    bytes = Some(reader.next("a secret in base64", secret)?)
+                }
+                "}" => break,
+                _ => return Err((reader.line, CONTENTS.into())),
+            }
+            reader.expect(";")?;
+        }
+        let (algorithm, secret) = kind.zip(bytes).ok_or((reader.line, CONTENTS.into()))?;
+        reader.expect(";")?;
+        match reader.words.next() {
+            Some((line, _)) => Err((line, "the file must hold one key and nothing else".into())),
+            None => Ok(Self {
+                name,
+                algorithm,
+                secret,
+            }),
+        }
+    }
+
+    fn mac<M: Mac + KeyInit>(&self, data: &[u8]) -> M {
+        <M as Mac>::new_from_slice(&self.secret)
+            .expect("HMAC takes a key of any length")
+            .chain_update(data)
+    }
+
+    pub fn sign(&self, data: &[u8]) -> Vec<u8> {
+        with_mac!(self, data, |mac| mac.finalize().into_bytes().to_vec())
+    }
+
+    /// Takes constant time.
+    pub fn verifies(&self, data: &[u8], tag: &[u8]) -> bool {
+        with_mac!(self, data, |mac| mac.verify_slice(tag).is_ok())
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} ({}, {} bits)",
+            self.name,
+            self.algorithm.to_name(),
+            8 * self.secret.len()
+        )
+    }
+}

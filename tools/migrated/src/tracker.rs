@@ -1,0 +1,282 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Starts the moves that are decided on, all at once, and follows each to its end.
+
+use crate::config::Config;
+use crate::paths::Paths;
+use crate::policy::Policy;
+use crate::track::{Decision, News, Track};
+use migrate_host::network::{is_scoped, Network};
+use migrate_host::report::Report;
+use migrate_host::routes::Routes;
+use migrate_host::sockets::{self, Socket};
+use migrate_host::{diagnosis, text::printable};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use std::collections::{HashMap, HashSet};
+use std::io::{self, ErrorKind};
+use std::net::IpAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
+use tcp_migrate::{Connection, Name, State};
+
+/// The wait after this many failures in a row: 1 second, doubling up to about a minute.
+pub fn backoff(failures: u32) -> Duration {
+    Duration::from_secs(1 << failures.saturating_sub(1).min(6))
+}
+
+/// A move that has started.
+struct Flight {
+    connection: Connection,
+    name: Name,
+    target: IpAddr,
+}
+
+struct Failure {
+    target: IpAddr,
+    count: u32,
+    retry: Instant,
+}
+
+/// Connections are known by their cookies.
+pub struct Tracker {
+    tracks: HashMap<u64, Track>,
+    flights: HashMap<u64, Flight>,
+    failures: HashMap<u64, Failure>,
+    /// Has the descriptor of each flight.
+    epoll: Epoll,
+    pub report: Report,
+    /// When to look again even if nothing happens.
+    pub deadline: Option<Instant>,
+}
+
+impl Tracker {
+    pub fn new(report: Report) -> io::Result<Self> {
+        Ok(Self {
+            tracks: HashMap::new(),
+            flights: HashMap::new(),
+            failures: HashMap::new(),
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            report,
+            deadline: None,
+        })
+    }
+
+    pub fn look_again(&mut self, at: Instant) {
+        self.deadline = Some(self.deadline.map_or(at, |deadline| deadline.min(at)));
+    }
+
+    /// Decides about every connection.
+    pub fn review(
+        &mut self,
+        config: &Config,
+        paths: &mut Paths<'_>,
+        news: &News,
+    ) -> io::Result<()> {
+        self.deadline = None;
+        let general = Policy::general(config);
+        for (address, link) in paths.network.assigned() {
+            match general.is_tunnel(link) {
+                true => self.report.tunnels.insert(address.ip, link.name.clone()),
+                false => self.report.tunnels.remove(&address.ip),
+            };
+        }
+
+        let sockets = sockets::list()?;
+        for socket in &sockets {
+            let ours = !socket.transparent && !is_scoped(socket.name.local.ip());
+            if ours
+                && (self.tracks.contains_key(&socket.cookie) || Connection::exists(&socket.name))
+            {
+                self.review_one(socket, config, paths, news);
+            }
+        }
+
+        // A dump can miss a socket that is changing its address.
+        let cookies: HashSet<_> = sockets
+            .iter()
+            .map(|socket| socket.cookie)
+            .chain(self.flights.keys().copied())
+            .collect();
+        self.tracks.retain(|cookie, _| cookies.contains(cookie));
+        self.failures.retain(|cookie, _| cookies.contains(cookie));
+        self.report
+            .troubles
+            .retain(|cookie, _| cookies.contains(cookie));
+        self.report.tunnels.retain(|ip, _| {
+            paths.network.find(*ip).is_some()
+                || sockets.iter().any(|socket| socket.name.local.ip() == *ip)
+        });
+        Ok(())
+    }
+
+    fn review_one(&mut self, socket: &Socket, config: &Config, paths: &mut Paths<'_>, news: &News) {
+        let (cookie, local) = (socket.cookie, socket.name.local.ip());
+        let heading = self.flights.get(&cookie).map(|flight| flight.target);
+        let track = self
+            .tracks
+            .entry(cookie)
+            .or_insert_with(|| Track::new(local));
+        if heading.is_none() && track.local != local {
+            track.moved_by_hand(local);
+        }
+        if let Some(tunnel) = self.report.tunnels.get(&local) {
+            track.home = Some(tunnel.clone());
+        }
+        let home = track.home.clone();
+        let policy = Policy::of(config, socket, home.as_deref());
+        if !policy.moves() {
+            return self.note(cookie, None, "a rule has move = false".into());
+        }
+
+        match track.decide(socket, &policy, paths, news) {
+            Decision::Wait(until) => self.look_again(until),
+            Decision::Stranded(why) => {
+                self.failures.remove(&cookie);
+                self.note(cookie, Some(&socket.name), format!("waiting: {why}"));
+            }
+            Decision::Move(source, _) if heading == Some(source.address.ip) => {}
+            Decision::Move(source, why) => {
+                let (target, link) = (source.address.ip, source.link.index);
+                let fresh = news.unknown || news.could_turn(socket.flow.peer.ip(), link, link);
+                match self.failures.get(&cookie) {
+                    Some(failure)
+                        if failure.target == target && paths.now < failure.retry && !fresh =>
+                    {
+                        self.look_again(failure.retry)
+                    }
+                    _ => self.start(socket, target, &why, paths),
+                }
+            }
+            Decision::Restart(_) | Decision::Stay if heading == Some(local) => {}
+            Decision::Restart(why) => {
+                // If this fails, the kernel's own probes carry on.
+                track.interrupted = false;
+                self.start(socket, local, why, paths);
+            }
+            Decision::Stay if heading.is_some() => {
+                self.start(socket, local, "the move is no longer needed", paths)
+            }
+            Decision::Stay => {
+                self.failures.remove(&cookie);
+                self.report.troubles.remove(&cookie);
+            }
+        }
+    }
+
+    /// Records a trouble, and with a name logs it if it is new.
+    fn note(&mut self, cookie: u64, name: Option<&Name>, trouble: String) {
+        let trouble = printable(&trouble);
+        if let Some(name) = name.filter(|_| self.report.troubles.get(&cookie) != Some(&trouble)) {
+            log!(Warning, "{name}: {trouble}");
+        }
+        self.report.troubles.insert(cookie, trouble);
+    }
+
+    fn start(&mut self, socket: &Socket, target: IpAddr, why: &str, paths: &mut Paths<'_>) {
+        let (cookie, name) = (socket.cookie, socket.name);
+        self.flights.remove(&cookie);
+        let started = Connection::open(&name).and_then(|connection| {
+            connection.start_move(target)?;
+            self.epoll
+                .add(&connection, EpollEvent::new(EpollFlags::EPOLLPRI, cookie))?;
+            Ok(connection)
+        });
+        match started {
+            Ok(connection) => {
+                log!(Info, "{name}: moving to {target}: {why}");
+                self.flights.insert(
+                    cookie,
+                    Flight {
+                        connection,
+                        name,
+                        target,
+                    },
+                );
+            }
+            Err(error) => self.fail(cookie, &name, target, &error, paths.network, paths.routes),
+        }
+    }
+
+    fn fail(
+        &mut self,
+        cookie: u64,
+        name: &Name,
+        target: IpAddr,
+        error: &io::Error,
+        network: &Network,
+        routes: &mut Routes,
+    ) {
+        if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotConnected) {
+            // It has closed, or gone back to plain TCP, or its peer has just renamed it.
+            self.tracks.remove(&cookie);
+            self.report.troubles.remove(&cookie);
+            return self.look_again(Instant::now() + Duration::from_millis(100));
+        }
+        let earlier = self
+            .failures
+            .get(&cookie)
+            .filter(|failure| failure.target == target);
+        let count = earlier.map_or(1, |failure| failure.count.saturating_add(1));
+        let retry = Instant::now() + backoff(count);
+        self.failures.insert(
+            cookie,
+            Failure {
+                target,
+                count,
+                retry,
+            },
+        );
+        self.look_again(retry);
+        let cause = diagnosis::failed_move(network, routes, target, name.remote.ip(), error);
+        self.note(
+            cookie,
+            Some(name),
+            format!("the move to {target} failed: {cause}"),
+        );
+    }
+
+    /// Takes in the moves that have ended.
+    pub fn collect(&mut self, network: &Network, routes: &mut Routes) -> io::Result<()> {
+        let mut events = [EpollEvent::empty(); 256];
+        let count = self.epoll.wait(&mut events, EpollTimeout::ZERO)?;
+        for cookie in events[..count].iter().map(EpollEvent::data) {
+            let Some(flight) = self.flights.get(&cookie) else {
+                continue;
+            };
+            let (name, target, status) = (flight.name, flight.target, flight.connection.status());
+            if status
+                .as_ref()
+                .is_ok_and(|status| status.state == State::Moving)
+            {
+                continue;
+            }
+            self.flights.remove(&cookie);
+            match status.and_then(|status| status.result().map(|()| status.last_handoff)) {
+                Ok(handoff) => {
+                    log!(Info, "{name}: moved to {target} in {handoff:.1?}");
+                    self.failures.remove(&cookie);
+                    self.report.troubles.remove(&cookie);
+                    if let Some(track) = self
+                        .tracks
+                        .get_mut(&cookie)
+                        .filter(|track| track.local != target || track.interrupted)
+                    {
+                        track.arrive(target);
+                    }
+                }
+                Err(error) => self.fail(cookie, &name, target, &error, network, routes),
+            }
+            if self.flights.is_empty() {
+                self.look_again(Instant::now());
+            }
+        }
+        Ok(())
+    }
+}
+
+impl AsFd for Tracker {
+    /// Readable when there is something to collect.
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.0.as_fd()
+    }
+}
