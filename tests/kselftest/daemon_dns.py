@@ -32,7 +32,7 @@ class Bind:
         self.secret = self.key.read_text().split('"')[3]
         (self.directory / "zone").write_text(ZONE)
 
-    def start(self, grant=NAME, environment=()):
+    def start(self, grant=NAME):
         self.stop()
         (self.directory / "named.conf").write_text(f"""
             include "{self.key}";
@@ -47,7 +47,7 @@ class Bind:
         log = self.directory / "log"
         with open(log, "w") as file:
             command = ("named", "-g", "-n1", "-c", self.directory / "named.conf")
-            self.process = self.net.s.start(*WITH_BIND, *environment, *command, stderr=file)
+            self.process = self.net.s.start(*WITH_BIND, *command, stderr=file)
         until(lambda: " running\n" in log.read_text(), log.read_text)
         return self
 
@@ -177,13 +177,19 @@ class Relay:
 
 @case()
 def d9_badtime(net):
-    """BIND's clock is an hour ahead, until it is restarted."""
-    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))
-    skew = (f"LD_PRELOAD={library}", "FAKETIME=+1h", "FAKETIME_DONT_FAKE_MONOTONIC=1")
-    bind = Bind(net).start(environment=skew)
-    with Daemon(net.m, bind.config()) as daemon:
+    """The daemon's clock is an hour ahead, until it is put right."""
+    bind = Bind(net).start()
+    offset = bind.directory / "offset"
+    offset.write_text("+1h")
+    skew = {
+        "LD_PRELOAD": next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1")),
+        "FAKETIME_TIMESTAMP_FILE": offset,
+        "FAKETIME_NO_CACHE": "1",
+        "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+    }
+    with Daemon(net.m, bind.config(), **skew) as daemon:
         fails_with(daemon, "BADTIME")
-        bind.start()
+        offset.write_text("+0h")
         bind.published(daemon, net.A)
 
 

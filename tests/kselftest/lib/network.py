@@ -61,7 +61,7 @@ class Network:
 
     def assign(self, link, address):
         """The `ip` command that adds an address."""
-        return f"address add {address}/{self.length} dev {link}"
+        return f"address replace {address}/{self.length} dev {link}"
 
     def _link(self, link, host):
         # Different indices make the kernel report the carrier at once.
@@ -99,6 +99,13 @@ class Network:
 
     def regain_a(self):
         self.m.ip(*self._join("a", self.A, 1))
+
+    def regain(self, address):
+        """Gives m that address and its routes, if it lacks them."""
+        if address == self.A:
+            return self.regain_a()
+        route = f"route replace {self.anywhere} via {self.address('b', 1)} table 2"
+        self.m.ip(*self._join("b", self.B, 2), route)
 
     def block(self, *matches):
         """Has the router drop what matches any of these, and nothing else."""

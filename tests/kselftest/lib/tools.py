@@ -72,7 +72,7 @@ def arrives(connection, address, end="client"):
 class Daemon:
     """migrated on a host, from when it says that it is ready. Its log is shown if the case fails."""
 
-    def __init__(self, host, config=None):
+    def __init__(self, host, config=None, **environment):
         self.host, directory = host, scratch()
         self.path, self._log = directory / "migrated.toml", directory / "log"
         self.notices = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
@@ -85,7 +85,7 @@ class Daemon:
                 "migrated",
                 *(() if config is None else ("--config", self.path)),
                 stderr=log,
-                env={**os.environ, "NOTIFY_SOCKET": self.notices.getsockname()},
+                env={**os.environ, **environment, "NOTIFY_SOCKET": self.notices.getsockname()},
             )
         self.await_notice(b"READY=1")
 
