@@ -45,7 +45,7 @@ def syn_times(tap, count):
 
 def measure(count):
     with Network(4) as net, Daemon(net.m) as daemon:
-        net.shape("b", "delay 50ms limit 100000")
+        net.shape("s", "delay 50ms limit 100000")
         listener = net.listen()
         connections = [net.connect(listener=listener, ready=False) for _ in range(count)]
         net.m.expect(KeyDerived=count)

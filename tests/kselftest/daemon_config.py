@@ -90,9 +90,11 @@ def errors_name_line_and_cause(net):
         ("[[rule]]\nuser = 'nemo'", "line 2: user: there is no user `nemo`"),
         ("\n[[rule]]\nenter_tunnel = true", "line 2: enter_tunnel needs a port, peer or user"),
         ("\n[dns]\nname = 'a.test'", "line 2: [dns] needs `server`"),
+        (DNS.replace('"key"', '""'), "line 4: key_file: the path is empty"),
         (KEY, "line 1: "),
     ):
         contains(check(net, config, status=1), f"/conf: {message}")
+    contains(check(net, "never = “a”", status=1), "line 1: ", "a curly quote")
     contains(check(net, "\n# café", status=1, encoding="latin-1"), "line 2: this is not UTF-8")
     contains(run(net.m, "migrated", "-c", "/missing", status=1), "/missing: No such file")
 

@@ -236,8 +236,9 @@ fn read_dns(mut table: Table<'_>, directory: &Path) -> Result<dns::Settings, Fau
     let servers = table
         .many("server", server)?
         .filter(|servers| !servers.is_empty());
-    let key = table.one("key_file", |value| {
-        Key::load(&directory.join(string(value)?))
+    let key = table.one("key_file", |value| match string(value)? {
+        "" => Err("the path is empty".into()),
+        path => Key::load(&directory.join(path)),
     })?;
     let interfaces = table.many("interfaces", pattern)?.unwrap_or_default();
     table.finish()?;
@@ -270,10 +271,17 @@ impl Config {
     fn parse(text: &str, directory: &Path) -> Result<Self, Fault> {
         let entries = DeTable::parse(text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start.min(text.len()));
-            (
-                input::line_after(&text.as_bytes()[..at]),
-                error.message().into(),
-            )
+            let line = input::line_after(&text.as_bytes()[..at]);
+            let pasted = text
+                .lines()
+                .nth(line - 1)
+                .is_some_and(|line| line.contains(['\u{a0}', '“', '”', '‘', '’']));
+            let hint = if pasted {
+                "; the line has a no-break space or a curly quote"
+            } else {
+                ""
+            };
+            (line, format!("{}{hint}", error.message()))
         })?;
         let mut table = Table {
             text,
