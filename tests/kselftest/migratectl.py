@@ -8,9 +8,10 @@ from pathlib import Path
 
 from lib import abi
 from lib.check import equal
+from lib.module import unloaded
 from lib.network import PORT
 from lib.runner import BOTH, case, main
-from lib.tools import AS_NOBODY, arrives, contains, ctl, ctl_json, drop_source_rule, run
+from lib.tools import AS_NOBODY, Daemon, arrives, contains, ctl, ctl_json, drop_source_rule, run
 
 
 @case(BOTH)
@@ -102,6 +103,19 @@ def doctor_explains(net):
     contains(ctl(net.m, "doctor", good), f"it cannot use {net.B}: rp_filter")
     net.lose(net.A)
     contains(ctl(net.m, "doctor", good, status=1), "is no longer this host's")
+
+
+@case(alone=True)
+def tools_without_the_module(net):
+    with unloaded():
+        contains(ctl(net.m, status=1), "module is not loaded")
+        contains(ctl(net.m, "doctor", status=1), "modprobe tcp_migrate")
+        daemon = Daemon(net.m)
+        daemon.says("until the module is loaded")
+    with daemon:
+        connection = net.connect()
+        net.lose(net.A)
+        arrives(connection, net.B)
 
 
 @case()

@@ -7,6 +7,11 @@ set -eu
 trap 'journalctl --no-pager -o cat -u migrated' EXIT
 cd /tmp
 
+# The shell would run its own.
+ip() {
+	/usr/bin/ip "$@"
+}
+
 await() {
 	tries=0
 	until eval "$1"; do

@@ -30,7 +30,7 @@ try_make_install() {
 try_cargo_install() {
 	say "cargo install --git"
 	mkdir "$work/repository"
-	cp -r "$ROOT"/{Cargo.toml,Cargo.lock,rust,tools} "$work/repository"
+	cp -r "$ROOT"/{Cargo.toml,Cargo.lock,rust,tests,tools} "$work/repository"
 	git -C "$work/repository" init -q
 	git -C "$work/repository" add .
 	git -C "$work/repository" -c user.name=test -c user.email=test@example.invalid commit -qm test

@@ -61,7 +61,7 @@ build_module() {
 	mkdir -p "$1"
 	rsync -rc --delete --include-from=<(
 		cd "$ROOT"
-		printf '%s\n' /Kbuild /Cargo.toml /Cargo.lock /{rust,proc,tools}/{,'**/'} '*.rs' '*.[ch]' '*.toml' '*.lds'
+		printf '%s\n' /Kbuild /Cargo.toml /Cargo.lock /{rust,proc,tests,tools}/{,'**/'} '*.rs' '*.[ch]' '*.toml' '*.lds'
 	) --exclude='*' "$ROOT/" "$1"
 	kmake "$tree" "$objects" "${toolchain[@]}" M="$1" "${@:2}" modules
 }

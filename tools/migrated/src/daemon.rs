@@ -67,14 +67,10 @@ impl Daemon {
     }
 
     fn try_look(&mut self) -> io::Result<()> {
-        if self.news.unknown {
-            self.network = self.monitor.reread()?;
-        }
         self.routes.settle()?;
         // Whatever else belongs to the same change has been announced by now.
-        let known = !self.news.unknown;
         self.read_notifications();
-        if known && self.news.unknown {
+        if self.news.unknown {
             self.network = self.monitor.reread()?;
         }
 

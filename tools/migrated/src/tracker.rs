@@ -206,7 +206,8 @@ impl Tracker {
         network: &Network,
         routes: &mut Routes,
     ) {
-        if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotConnected) {
+        let gone = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotConnected);
+        if gone && !Connection::exists(name) {
             // It has closed, or gone back to plain TCP, or its peer has just renamed it.
             self.tracks.remove(&cookie);
             self.report.troubles.remove(&cookie);
