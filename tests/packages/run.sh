@@ -26,17 +26,14 @@ try_make_install() {
 	done
 }
 
-# From a repository of the files as they are now, committed or not.
 try_cargo_install() {
-	say "cargo install --git"
-	mkdir "$work/repository"
-	cp -r "$ROOT"/{Cargo.toml,Cargo.lock,rust,tests,tools} "$work/repository"
-	git -C "$work/repository" init -q
-	git -C "$work/repository" add .
-	git -C "$work/repository" -c user.name=test -c user.email=test@example.invalid commit -qm test
-	cargo install --quiet --locked --root "$work/cargo" --git "file://$work/repository" migrated migratectl
-	"$work/cargo/bin/migrated" --version
-	"$work/cargo/bin/migratectl" --version
+	local name
+
+	say "cargo install"
+	for name in migrated migratectl; do
+		cargo install --quiet --locked --root "$work/cargo" --path "$ROOT/tools/$name"
+		"$work/cargo/bin/$name" --version
+	done
 }
 
 # Stands in for the base system that the packages would be installed on.

@@ -76,8 +76,9 @@ fi
 if [ "${1:-}" = install ]; then
 	lock_cache
 	if [ -n "${OBJECTS:-}" ]; then
-		grep -qsx CONFIG_TCP_MIGRATE=y "$OBJECTS/.config" && [ -e "$OBJECTS/rust/libcore.rmeta" ] ||
+		if ! grep -qsx CONFIG_TCP_MIGRATE=y "$OBJECTS/.config" || [ ! -e "$OBJECTS/rust/libcore.rmeta" ]; then
 			die "OBJECTS=$OBJECTS is no kernel build with CONFIG_TCP_MIGRATE and CONFIG_RUST"
+		fi
 		objects=$(realpath "$OBJECTS")
 		tree=$(realpath -qe "$objects/source" || echo "$objects")
 		module=$CACHE/module-$(echo "$objects" | digest)

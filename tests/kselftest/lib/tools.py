@@ -70,7 +70,7 @@ def arrives(connection, address, end="client"):
 
 
 class Daemon:
-    """migrated on a host, from when it says that it is ready. Its log is shown if the case fails."""
+    """migrated on a host, once it says that it is ready. A case that fails shows its log."""
 
     def __init__(self, host, config=None, **environment):
         self.host, directory = host, scratch()
