@@ -143,7 +143,7 @@ def d3_rp_filter_is_named(net):
         connection = net.connect(lambda s: s.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, 5))
         ip(net, f"route add default via {net.address('b', 1)} table 5", "rule add fwmark 5 table 5")
         daemon.says(f"failed: the peer did not answer: rp_filter drops what {net.S} sends")
-        contains(ctl(net.m, "doctor", status=1), "net.ipv4.conf.b.rp_filter=2")
+        daemon.reports("problem", "net.ipv4.conf.b.rp_filter=2")
         net.m.sysctl("ipv4.conf.b.rp_filter", 2)
         arrives(connection, net.B)
 

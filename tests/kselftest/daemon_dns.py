@@ -11,7 +11,7 @@ from lib.check import LIMIT, equal, until
 from lib.connection import Connection, End
 from lib.network import PORT
 from lib.runner import BOTH, case, main
-from lib.tools import WITH_BIND, Daemon, arrives, contains, ctl, ip, new_key, scratch
+from lib.tools import WITH_BIND, Daemon, arrives, contains, ip, new_key, scratch
 
 NAME = "laptop.example.test"
 A, AAAA = 1, 28
@@ -135,7 +135,7 @@ def d8_stable_address_is_published(net):
 def fails_with(daemon, error):
     daemon.says(error)
     assert "is now" not in daemon.log()
-    contains(ctl(daemon.host, "doctor", status=1), "dns: ")
+    daemon.reports("problem", error)
 
 
 @case()
@@ -147,7 +147,7 @@ def d9_down_then_refusing(net):
         fails_with(daemon, "REFUSED")
         bind.start()
         bind.published(daemon, net.A)
-        contains(ctl(net.m, "doctor"), f"is now {net.A}")
+        daemon.reports("ok", f"is now {net.A}")
 
 
 @case()

@@ -109,6 +109,15 @@ class Daemon:
     def says(self, text, times=1):
         until(lambda: self.log().count(text) >= times, f"{text!r} in the log")
 
+    def reports(self, level, text):
+        """Waits for `migratectl doctor` to find this. The state file follows the log."""
+
+        def found():
+            findings = json.loads(self.host.run("migratectl", "--json", "doctor", check=False))
+            return any(f["level"] == level and text in f["finding"] for f in findings)
+
+        until(found, f"{level}: {text}")
+
     def reload(self, config):
         self.path.write_text(config)
         self.process.send_signal(signal.SIGHUP)
