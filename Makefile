@@ -7,7 +7,7 @@ export CACHE LINUX TREE KERNEL CLOCK TIMEOUT CASE DESTDIR PREFIX OBJECTS DEBS
 
 BUILD := tools/build
 
-.PHONY: all deps demo vm test test-host test-kernel test-series lint format apply edit patches help
+.PHONY: all deps demo vm test test-host test-vm test-kernel test-series lint format apply edit patches help
 .PHONY: install deb test-packages
 .NOTPARALLEL:
 
@@ -31,10 +31,13 @@ deb: deps  ## build Debian packages of the kernel and of the tools, in DEBS
 vm: deps  ## run the script RUN in the VM, or a shell
 	@tests/vm/run.sh "$$RUN"
 
-test: $(if $(CASE),,test-host test-packages) test-kernel  ## run every test, or the kselftests that CASE names
+test: $(if $(CASE),,test-host test-vm test-packages) test-kernel  ## run every test, or the kselftests that CASE names
 
 test-host: deps
 	@$(BUILD)/cargo.sh test --locked --workspace
+
+test-vm: deps
+	@tests/vm/check.sh
 
 test-kernel: deps
 	@upstream=$$($(BUILD)/upstream.sh) && \
