@@ -36,6 +36,19 @@ def address_lost(net, mover, curve):
 
 
 @case(BOTH)
+def nothing_leaves_from_a_lost_address(net):
+    """Though the other link has a route. It may be the one outside a VPN."""
+    connection = net.connect()
+    net.lose(net.A)
+    net.block(f"{net.ip} saddr {net.A}")
+    connection.client.send(1000)
+    net.m.expect(ProbeSent=..., SendFailed=...)
+    equal(net.r.packets("block"), [0])
+    connection.client.move(net.B)
+    connection.server.receive(1000)
+
+
+@case(BOTH)
 def handshake_on_the_wire(net):
     box = Middlebox(net)
     connection = net.connect()

@@ -26,14 +26,22 @@ try_make_install() {
 	done
 }
 
+# Debian 12's cargo cannot fetch from git, so that way takes rustup's, where there is one.
 try_cargo_install() {
-	local name
+	local rustup=${CARGO_HOME:-$HOME/.cargo}/bin name
 
-	say "cargo install"
-	for name in migrated migratectl; do
-		cargo install --quiet --locked --root "$work/cargo" --path "$ROOT/tools/$name"
-		"$work/cargo/bin/$name" --version
-	done
+	if "$rustup/cargo" --version >/dev/null 2>&1; then
+		say "cargo install --git, of the last commit"
+		PATH=$rustup:$PATH CARGO_TARGET_DIR=$CACHE/target-rustup \
+			cargo install --quiet --locked --root "$work/cargo" --git "file://$ROOT" migrated migratectl
+	else
+		say "cargo install --path"
+		for name in migrated migratectl; do
+			cargo install --quiet --locked --root "$work/cargo" --path "$ROOT/tools/$name"
+		done
+	fi
+	"$work/cargo/bin/migrated" --version
+	"$work/cargo/bin/migratectl" --version
 }
 
 # Stands in for the base system that the packages would be installed on.
