@@ -81,7 +81,10 @@ variants() {
 	for variant in IPV6 TCP_MIGRATE; do
 		objects=$CACHE/objects-only-$variant-$source
 		mkdir -p "$objects"
-		printf 'CONFIG_%s=y\n' 64BIT NET INET PROC_FS SYN_COOKIES WERROR "$variant" >"$objects/fragment"
+		{
+			printf 'CONFIG_%s=y\n' 64BIT NET INET PROC_FS SYN_COOKIES WERROR "$variant"
+			[ "$variant" = IPV6 ] || echo '# CONFIG_IPV6 is not set'
+		} >"$objects/fragment"
 		key=$(cat "${PATCHES[@]}" "$objects/fragment" | digest)
 		[ "$(cat "$objects/key" 2>/dev/null)" != "$key" ] || continue
 		say "linking a kernel that has $variant, and not the other"
