@@ -66,13 +66,14 @@ impl Pool {
     }
 
     /// The kind of key to make next: that of the emptiest shelf with fewer than `level`.
+    /// Of several that are dry, the one that has been so longest comes first.
     pub fn wanted(&self, level: usize) -> Option<(Curve, Role)> {
         let unused = |shelf: &Shelf| match shelf.shared_since {
-            Some(_) => 0,
-            None => shelf.keys.len(),
+            Some(since) => (0, since),
+            None => (shelf.keys.len(), Instant::default()),
         };
         let levels = self.shelves.iter().map(unused).zip(KINDS);
-        let (count, kind) = levels.min_by_key(|(count, _)| *count)?;
+        let ((count, _), kind) = levels.min_by_key(|(level, _)| *level)?;
         (count < level.min(CAPACITY)).then_some(kind)
     }
 

@@ -93,3 +93,19 @@ fn clearing_leaves_no_key() {
     pool.clear();
     assert_eq!(take(&mut pool, 0), None);
 }
+
+#[test]
+fn under_load_no_shelf_is_starved() {
+    let mut pool = Pool::EMPTY;
+    while let Some((curve, role)) = pool.wanted(1) {
+        pool.put(curve, role, KeyPair::default());
+    }
+    for tick in 1..1000 {
+        let now = Instant(tick * Pool::REFILL_INTERVAL.0);
+        for role in [Role::Active, Role::Passive] {
+            assert!(pool.take(Curve::P256, role, now).is_some(), "{role:?}");
+        }
+        let (curve, role) = pool.wanted(usize::MAX).unwrap();
+        pool.put(curve, role, KeyPair::default());
+    }
+}
