@@ -104,6 +104,24 @@ def data_is_no_acknowledgement(net):
 
 
 @case()
+def responses_that_need_a_new_handshake(net):
+    """As behind a NAT that missed the first one."""
+
+    def rule(packet):
+        if (
+            packet.kind == "response"
+            and len({p.options[MIGRATE][0] for p in box.all("request")}) < 2
+        ):
+            return "drop"
+
+    box = Middlebox(net, rule)
+    connection = net.connect()
+    connection.client.move(net.B)
+    connection.exchange()
+    net.s.expect(PeerMoved=1)
+
+
+@case()
 def lost_confirmation_keeps_the_keys_in_step(net):
     box = Middlebox(net, every("confirm", "drop"))
     connection = net.connect()

@@ -13,10 +13,10 @@ cp -r "$here" tcp_migrate
 export TCP_MIGRATE_SOURCE=$here/../..
 
 for test in tcp_migrate/*.py; do
-	name=$(basename "$test" .py)
-	for wanted in ${CASE:-$name}; do
-		if [ "$wanted" = "$name" ] || grep -q "^def ${wanted%%.*}(" "$test"; then
-			echo "tcp_migrate:$name.py"
+	name=${test##*/} text=$(<"$test")
+	for wanted in ${CASE:-${name%.py}}; do
+		if [ "$wanted.py" = "$name" ] || [[ $text = *$'\n'"def ${wanted%%.*}("* ]]; then
+			echo "tcp_migrate:$name"
 			break
 		fi
 	done

@@ -47,6 +47,8 @@ pub(super) struct Attempt {
     /// The best explanation so far for a time-out.
     pub(super) trouble: Error,
     pub(super) other_port: bool,
+    /// The handshake has been started over.
+    pub(super) asked_again: bool,
 }
 
 /// What we know of the peer's view of us.

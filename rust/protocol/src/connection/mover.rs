@@ -19,6 +19,8 @@ const PATIENCE: Duration = Duration::secs(10);
 /// The least time for a confirmation to arrive.
 const CONFIRM_PATIENCE: Duration = Duration::secs(5);
 
+const RESPONSES_BEFORE_ASKING_AGAIN: u8 = 3;
+
 impl Connection {
     pub(super) fn start_move(&mut self, cx: &Context<'_>, local: Endpoint, out: &mut Output) {
         out.count(Counter::MoveStarted);
@@ -55,6 +57,7 @@ impl Connection {
             sent: 0,
             trouble: Error::TimedOut,
             other_port: false,
+            asked_again: false,
         });
         self.hurry_derivation(cx, out);
         self.transmit_attempt(cx, out);
@@ -149,6 +152,20 @@ impl Connection {
             };
             self.fail(cx, error, out);
         } else if attempt.retransmit <= cx.now {
+            // A NAT that remembers the 4-tuple may have missed the handshake among late segments
+            // of its last use, and then drops every response. A new handshake puts it right.
+            let stuck =
+                self.mover.awaits_confirmation() && attempt.sent >= RESPONSES_BEFORE_ASKING_AGAIN;
+            if stuck && attempt.purpose == Purpose::Move && !attempt.asked_again {
+                let again = Attempt {
+                    phase: Phase::Starting,
+                    trouble: Error::Unconfirmed,
+                    asked_again: true,
+                    ..attempt.clone()
+                };
+                self.drop_attempt();
+                self.mover.attempt = Some(again);
+            }
             self.transmit_attempt(cx, out);
         }
     }
