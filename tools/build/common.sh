@@ -18,7 +18,8 @@ SERVERS=$CACHE/servers-$(IFS=+ && echo "${SERVER_PACKAGES[*]}")
 
 # Debian's Rust has the library source that the kernel needs; rustup's would hide it.
 export PATH=/usr/bin:$PATH:/usr/sbin:/sbin
-export CARGO_TARGET_DIR=$CACHE/target
+# Cargo goes by file times, so checkouts that build at once need one each.
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/target}
 # The kernel's Makefile must not take these from ours.
 unset MAKEFLAGS MAKELEVEL MFLAGS
 
@@ -51,7 +52,7 @@ publish() {
 	rm -rf "$1"
 	mv "$1.part" "$1"
 	find "$CACHE/out" -mindepth 1 -maxdepth 1 -printf '%T@ %p\n' | sort -rn |
-		tail -n +17 | cut -d' ' -f2- | xargs -r -d'\n' rm -rf
+		tail -n +49 | cut -d' ' -f2- | xargs -r -d'\n' rm -rf
 }
 
 # kmake SOURCE OBJECTS ARGUMENTS...

@@ -80,17 +80,18 @@ patched_tree() {
 }
 
 # configure SOURCE OBJECTS FRAGMENT [MAKE ARGUMENTS...]: tinyconfig plus the
-# fragment, every line of which must hold afterwards.
+# fragment, whose last line for each option must hold afterwards.
 configure() {
 	local tree=$1 objects=$2 fragment=$3 unmet
 	local make=(kmake "$tree" "$objects" "${@:4}" KCONFIG_CONFIG="$objects/new.config")
 
 	mkdir -p "$objects/merge"
 	"${make[@]}" tinyconfig 2>/dev/null
-	(cd "$objects/merge" && "$tree/scripts/kconfig/merge_config.sh" -m ../new.config "$fragment" >/dev/null)
+	tac "$fragment" | awk 'match($0, /CONFIG_[A-Z0-9_]+/) && !seen[substr($0, RSTART, RLENGTH)]++' >"$objects/merge/last"
+	(cd "$objects/merge" && "$tree/scripts/kconfig/merge_config.sh" -m ../new.config last >/dev/null)
 	mv "$objects/merge/.config" "$objects/new.config"
 	"${make[@]}" olddefconfig
-	unmet=$(grep '^CONFIG_' "$fragment" | grep -vxFf "$objects/new.config" || true)
+	unmet=$(grep '^CONFIG_' "$objects/merge/last" | grep -vxFf "$objects/new.config" || true)
 	[ -z "$unmet" ] || die "the kernel configuration did not take: $unmet"
 	cmp -s "$objects/new.config" "$objects/.config" || cp "$objects/new.config" "$objects/.config"
 }

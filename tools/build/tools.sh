@@ -8,15 +8,17 @@
 cd "$ROOT"
 out=$CACHE/out/tools-$({
 	rustc --version
-	find Cargo.* proc/uapi tools/{build/tools.sh,example,host,library,migrated,migratectl} -type f | sort | xargs sha256sum
+	find Cargo.* proc/uapi tools/{build/tools.sh,example,host,library,migrate*} -type f | sort | xargs sha256sum
 } | digest)
 if [ ! -d "$out" ]; then
 	lock_cache
 	mkdir -p "$out.part"
 	cc -Wall -Wextra -Werror -O2 -I proc/uapi -o "$out.part/migrate-example" tools/example/move.c
 	say "building the tools (the first time, about 3 minutes on 2 cores)"
-	cargo build --quiet --locked --release -p migrated -p migratectl -p tcp-migrate --bins --examples
-	cp "$CARGO_TARGET_DIR"/release/{migrated,migratectl,examples/migrate-client} "$out.part"
+	cargo build --quiet --locked --release --workspace --exclude migrate-protocol --bins --examples
+	for program in tools/migrate* examples/migrate-client; do
+		cp "$CARGO_TARGET_DIR/release/${program#tools/}" "$out.part"
+	done
 	publish "$out"
 fi
 touch "$out"
