@@ -26,5 +26,7 @@ expect 3 "failed with status 3" "exit 3"
 expect 0 "Read-only file system" "test -d /proc/net/migrate && ! touch '$PWD/file'"
 expect 1 "reported a fault" "echo '<4>WARNING: a test' >/dev/kmsg"
 expect 1 "stopped before the script ended" "busybox reboot -f"
+IMAGE=$("$(dirname "$0")/../../tools/build/kernel.sh")/bzImage expect 0 "no module" \
+	"test ! -d /proc/net/migrate && echo no module"
 TIMEOUT=15 expect 1 "the VM hung" "sleep 1000"
 CLOCK=icount TIMEOUT=300 expect 0 "an hour has passed" "sleep 3600 && echo an hour has passed"

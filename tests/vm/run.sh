@@ -16,12 +16,14 @@ real | icount) ;;
 *) die "CLOCK=$CLOCK: choose real or icount" ;;
 esac
 
+[ -z "${IMAGE:-}" ] || [ -f "$IMAGE" ] || die "IMAGE=$IMAGE is no file"
+
 kernel=$("$ROOT/tools/build/kernel.sh")
 tools=$("$ROOT/tools/build/tools.sh")
 work=$(mktemp -d "$CACHE/vm.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 
-qemu=(qemu-system-x86_64 -M q35 -nodefaults -nic none -display none -no-reboot -kernel "$kernel/bzImage")
+qemu=(qemu-system-x86_64 -M q35 -nodefaults -nic none -display none -no-reboot -kernel "${IMAGE:-$kernel/bzImage}")
 
 # /dev/kvm can exist and still run nothing, so boot with it once for each boot of the host.
 kvm_works() {
@@ -44,7 +46,8 @@ make_initramfs() {
 
 	mkdir -p "$root"/{bin,dev,host,scratch}
 	cp /bin/busybox "$root/bin/"
-	cp "$kernel/tcp_migrate.ko" "$root/"
+	# The module fits only the kernel that it was built with.
+	[ -n "${IMAGE:-}" ] || cp "$kernel/tcp_migrate.ko" "$root/"
 	install -m755 "$ROOT/tests/vm/init" "$root/init"
 	{
 		echo "run=${run@Q} directory=${PWD@Q}"
