@@ -5,7 +5,10 @@
 #   make -C <kernel build directory> M=$PWD modules
 
 obj-m := tcp_migrate.o
-tcp_migrate-y := rust/module/main.o rust/module/crates.o rust/module/sys/glue.o proc/sysctl.o
+tcp_migrate-y := rust/module/main.o rust/module/crates.o rust/module/sys/glue.o \
+	rust/module/sys/trace.o proc/sysctl.o
+
+CFLAGS_rust/module/sys/trace.o := -I$(src)
 
 CARGO ?= cargo
 

@@ -101,7 +101,10 @@ pub(crate) fn write(net: Net<'_>, id: Id, text: &[u8], nonblock: bool) -> Result
         b"pause" => Ok(Request::Pause),
         text => Address::parse(text).map(Request::Move).ok_or(Error::Syntax),
     };
-    let found = request.and_then(|request| Ok((get(net, id)?, request)));
-    let (sock, request) = found.map_err(|error| request::refuse(net, error))?;
+    let sock = get(net, id).map_err(|error| {
+        net.count(error.counter().into());
+        errno::to_error(errno::number(error) as u32)
+    })?;
+    let request = request.map_err(|error| request::refuse(&sock, error))?;
     request::run(&sock, request, nonblock)
 }

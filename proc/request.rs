@@ -3,8 +3,8 @@
 //! A user's request to move or pause, by whichever interface it came.
 
 use super::errno;
-use crate::sys::{c, Locked, Net, Sock, Waiter};
-use crate::{driver, handshake};
+use crate::sys::{c, Locked, Sock, Waiter};
+use crate::{driver, handshake, report};
 use kernel::prelude::*;
 use kernel::sync::Arc;
 use migrate_protocol::{Address, Connection, Counter, Endpoint, Error, Event, Path};
@@ -20,8 +20,8 @@ pub(super) enum Request {
 }
 
 /// Counts a request that never started.
-pub(super) fn refuse(net: Net<'_>, error: Error) -> kernel::error::Error {
-    net.count(error.counter());
+pub(super) fn refuse(sock: &Sock, error: Error) -> kernel::error::Error {
+    sock.lock(|sock| report::socket(sock, error.counter(), None));
     errno::to_error(errno::number(error) as u32)
 }
 
@@ -48,7 +48,7 @@ fn choose_endpoint(sock: &mut Locked<'_>, address: Address) -> Result<Endpoint, 
             let port = sock
                 .pick_port(&path)
                 .ok_or(Error::Host(c::EADDRINUSE as i32))?;
-            sock.net().count(Counter::MoveNewPort);
+            report::socket(sock, Counter::MoveNewPort, None);
             Ok(Endpoint { port, ..path.local })
         }
     }
@@ -77,7 +77,7 @@ fn start(sock: &mut Locked<'_>, request: Request, waiter: Arc<Waiter>) -> Result
 pub(super) fn run(sock: &Sock, request: Request, nonblock: bool) -> Result {
     let waiter = Arc::new(Waiter::new(), GFP_KERNEL)?;
     sock.lock(|sock| start(sock, request, waiter.clone()))
-        .map_err(|error| refuse(sock.net(), error))?;
+        .map_err(|error| refuse(sock, error))?;
     let result = if nonblock {
         waiter.result().unwrap_or(0)
     } else {

@@ -44,7 +44,7 @@ fn run(sock: &Sock, request: Result<(Request, u32), Error>) -> Result {
         0 | c::TCP_MIGRATE_F_NONBLOCK => Ok((request, flags != 0)),
         _ => Err(Error::Syntax),
     });
-    let (request, nonblock) = checked.map_err(|error| request::refuse(sock.net(), error))?;
+    let (request, nonblock) = checked.map_err(|error| request::refuse(sock, error))?;
     request::run(
         sock,
         request,

@@ -3,6 +3,7 @@
 //! Steering segments with a namespace's tables.
 
 use crate::proc::settings;
+use crate::report;
 use crate::sys::{self, Net, Rx, Sock, SockRef};
 use migrate_protocol::wire::Message;
 use migrate_protocol::{Counter, Directory, Duration, Found, Path, Steer, Token};
@@ -61,13 +62,14 @@ pub(crate) fn steer(
     };
     let steer =
         migrate_protocol::steer(&rx.incoming.segment, &rx.incoming.path, owned, &mut lookup);
+    let report = |counter| report::segment(net, counter, &rx.incoming.path);
     match steer {
-        Steer::Reset(counter) | Steer::Drop(counter) => net.count(counter),
+        Steer::Reset(counter) | Steer::Drop(counter) => report(counter),
         Steer::Defer if net.with_table(|table| table.defer(|| rx.keep())) => {
-            net.count(Counter::RequestDeferred);
+            report(Counter::RequestDeferred);
             net.schedule_worker(Duration::ZERO);
         }
-        Steer::Defer => net.count(Counter::RefusedBacklog),
+        Steer::Defer => report(Counter::RefusedBacklog),
         _ => {}
     }
     steer
@@ -78,6 +80,6 @@ pub(crate) fn mark_reset(net: Net<'_>, rx: &Rx<'_>) -> Option<Message> {
     let mark = net
         .graveyard()
         .mark(&rx.incoming.segment, &rx.incoming.path, sys::now())?;
-    net.count(Counter::AbortRepeated);
+    report::segment(net, Counter::AbortRepeated, &rx.incoming.path);
     Some(mark)
 }

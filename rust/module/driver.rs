@@ -4,6 +4,7 @@
 
 use crate::handshake;
 use crate::proc::{errno, settings};
+use crate::report::{self, Subject};
 use crate::sys::{self, c, Locked, Net, Rx, Waiter};
 use crate::table::Id;
 use core::num::NonZeroU32;
@@ -179,6 +180,7 @@ fn turn(
     let net = sock.net();
     let mut out = Output::default();
     let mut answer = None;
+    let listed = sock.conn().and_then(|conn| conn.id);
     let unlisted = matches!(event, Event::Established)
         .then(|| sock.to_ref())
         .flatten();
@@ -207,13 +209,17 @@ fn turn(
         }
     });
     *verdict = out.verdict;
-    net.count(out.counters);
+    report::steps(net, out.counters, || Subject {
+        id: sock.conn().and_then(|conn| conn.id).or(listed),
+        path: sock.state().tcp().path,
+        via: out.sent_on().or(rx.map(|rx| rx.incoming.path)),
+    });
 
     for action in &out.actions {
         match action {
             Action::Send(outgoing) => {
                 if sock.send(outgoing).is_err() {
-                    net.count(Counter::SendFailed);
+                    report::socket(sock, Counter::SendFailed, Some(&outgoing.path));
                 }
             }
             Action::Rebind(rebinding) => {
@@ -305,7 +311,7 @@ pub(crate) fn options(
             }
         }
     });
-    net.count(counters);
+    report::socket(sock, counters, None);
 }
 
 pub(crate) fn timer(sock: &mut Locked<'_>) {

@@ -3,12 +3,11 @@
 //! Giving a new socket its migration state, or the reason why it has none.
 
 use crate::driver::{self, Conn};
-use crate::pool;
+use crate::{pool, report};
 use crate::proc::settings;
 use crate::sys::{c, Locked, Net, Rx};
 use kernel::prelude::*;
-use migrate_protocol::wire::Segment;
-use migrate_protocol::{Answer, Connection, Counter, Curve, Event, Fallback, Obstacles, Role};
+use migrate_protocol::{Answer, Connection, Counter, Counters, Curve, Event, Fallback, Incoming, KeyPair, Obstacles, Role};
 
 pub(crate) fn obstacles(traits: u32) -> Obstacles {
     let has = |flag| traits & flag != 0;
@@ -33,22 +32,29 @@ fn attach(sock: &mut Locked<'_>, engine: Result<Connection, Fallback>) -> bool {
     });
     settings::set_cause(sock, attached.err());
     if let Err(cause) = attached {
-        sock.net().count(cause.counter());
+        report::socket(sock, cause.counter(), None);
     }
     attached.is_ok()
 }
 
+/// A key for a socket that may use `curve`, or the sysctl's.
+fn admit(
+    sock: &mut Locked<'_>,
+    curve: Option<Curve>,
+    role: Role,
+) -> Result<(Curve, KeyPair), Fallback> {
+    let policy = settings::policy(sock.net(), sock.settings().mode);
+    let (curve, mut counters) = (curve.unwrap_or(policy.curve), Counters::default());
+    policy.admit(curve, obstacles(sock.traits()))?;
+    let key = pool::take(curve, role, &mut counters).ok_or(Fallback::NoKey)?;
+    report::socket(sock, counters, None);
+    Ok((curve, key))
+}
+
 pub(crate) fn connect(sock: &mut Locked<'_>) {
-    let net = sock.net();
-    let policy = settings::policy(net, sock.settings().mode);
-    let engine = policy
-        .admit(policy.curve, obstacles(sock.traits()))
-        .and_then(|()| {
-            let key = pool::take(net, policy.curve, Role::Active).ok_or(Fallback::NoKey)?;
-            Ok(Connection::connect(policy.curve, key))
-        });
+    let engine = admit(sock, None, Role::Active).map(|(curve, key)| Connection::connect(curve, key));
     if attach(sock, engine) {
-        net.count(Counter::Offered);
+        report::socket(sock, Counter::Offered, None);
     }
 }
 
@@ -57,21 +63,22 @@ pub(crate) fn request(
     net: Net<'_>,
     mode: u8,
     traits: u32,
-    syn: &Segment,
+    syn: &Incoming,
     store: &mut [u8; Answer::SIZE],
 ) -> bool {
-    if syn.message.is_none() && !syn.unreadable {
+    if syn.segment.message.is_none() && !syn.segment.unreadable {
         return false;
     }
-    let policy = settings::policy(net, mode);
-    let answer = Answer::new(syn, &policy, obstacles(traits), |curve| {
-        pool::take(net, curve, Role::Passive)
+    let (policy, mut counters) = (settings::policy(net, mode), Counters::default());
+    let answer = Answer::new(&syn.segment, &policy, obstacles(traits), |curve| {
+        pool::take(curve, Role::Passive, &mut counters)
     });
-    net.count(
+    counters.add(
         answer
             .as_ref()
             .map_or_else(|cause| cause.counter(), |_| Counter::Answered),
     );
+    report::segment(net, counters, &syn.path);
     Answer::store(&answer, store);
     true
 }
@@ -117,14 +124,8 @@ pub(crate) fn follow_cookie(sock: &mut Locked<'_>, rx: &Rx<'_>) {
         return;
     }
     sock.set_gate(0);
-    let net = sock.net();
-    let policy = settings::policy(net, sock.settings().mode);
-    let engine = policy
-        .admit(Curve::P256, obstacles(sock.traits()))
-        .and_then(|()| {
-            let key = pool::take(net, Curve::P256, Role::Passive).ok_or(Fallback::NoKey)?;
-            Ok(Connection::accept_cookie(key, sock.state().sequences()))
-        });
+    let engine = admit(sock, Some(Curve::P256), Role::Passive)
+        .map(|(_, key)| Connection::accept_cookie(key, sock.state().sequences()));
     if attach(sock, engine) {
         driver::handle(sock, Event::Established, None);
     }

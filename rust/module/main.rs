@@ -21,6 +21,7 @@ mod handshake;
 mod pool;
 #[path = "../../proc/mod.rs"]
 mod proc;
+mod report;
 #[allow(unsafe_code)]
 mod sys;
 mod table;

@@ -2,8 +2,8 @@
 
 //! Keeping the key pool filled.
 
-use crate::sys::{self, Net};
-use migrate_protocol::{Counter, Curve, Key, KeyPair, Pool, Role};
+use crate::sys;
+use migrate_protocol::{Counter, Counters, Curve, Key, KeyPair, Pool, Role};
 
 /// How many keys of each kind are ready when the module has loaded.
 const PRIMED: usize = 4;
@@ -38,13 +38,13 @@ pub(crate) fn refill() {
 }
 
 /// Never sleeps or multiplies.
-pub(crate) fn take(net: Net<'_>, curve: Curve, role: Role) -> Option<KeyPair> {
+pub(crate) fn take(curve: Curve, role: Role, counters: &mut Counters) -> Option<KeyPair> {
     let now = sys::now();
     let taken = sys::with_pool(|pool| pool.take(curve, role, now));
     schedule();
     let (key, shared) = taken?;
     if shared {
-        net.count(Counter::KeyShared);
+        counters.add(Counter::KeyShared);
     }
     Some(key)
 }

@@ -94,7 +94,7 @@ unsafe extern "C" fn request(
 ) -> bool {
     // SAFETY: A segment is being received in `net`, and `store` is a request's unshared bytes.
     let (net, rx, store) = unsafe { (Net::from_raw(net), Rx::from_raw(rx), &mut *store.cast()) };
-    rx.is_some_and(|rx| handshake::request(net, mode, traits, &rx.incoming.segment, store))
+    rx.is_some_and(|rx| handshake::request(net, mode, traits, &rx.incoming, store))
 }
 
 /// # Safety

@@ -25,6 +25,15 @@ struct tm_callbacks {
 	u32 counters;
 };
 
+enum tm_topic { TM_NEGOTIATE, TM_MOVE, TM_WAIT, TM_REFUSE };
+
+struct tm_step {
+	u64 id;
+	struct tcp_migrate_path path;
+	struct tcp_migrate_path via;
+	u8 name[24];
+};
+
 int tm_register(const struct tm_callbacks *callbacks);
 void tm_unregister(void);
 
@@ -35,6 +44,10 @@ void tm_net_unlock(struct net *net);
 void tm_net_schedule(struct net *net, u64 usecs);
 void tm_net_count(struct net *net, u32 counter);
 u64 tm_net_counted(struct net *net, u32 counter);
+
+bool tm_tracing(void);
+void tm_trace(const struct net *net, enum tm_topic topic,
+	      const struct tm_step *step);
 
 void tm_pool_lock(void);
 void tm_pool_unlock(void);

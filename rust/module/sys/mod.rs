@@ -83,6 +83,12 @@ pub(crate) fn schedule_refill(delay: Duration) {
     unsafe { c::tm_pool_schedule(delay.0) }
 }
 
+/// Whether any of our tracepoints is on.
+pub(crate) fn is_tracing() -> bool {
+    // SAFETY: It may be called from anywhere.
+    unsafe { c::tm_tracing() }
+}
+
 /// Wakes those who poll the file of connection `id`.
 pub(crate) fn notify_file(id: usize) {
     // SAFETY: It may be called from anywhere, with any number.

@@ -4,12 +4,13 @@
 
 use super::c;
 use super::sock::{raw_path, SockRef};
+use crate::report::Subject;
 use crate::table::Table;
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
-use migrate_protocol::{Counters, Duration, Graveyard, HostSecret, Key, Path};
+use migrate_protocol::{prefix, Counter, Counters, Duration, Graveyard, HostSecret, Key, Path, Topic};
 
 /// # Invariants
 ///
@@ -116,8 +117,28 @@ impl<'a> Net<'a> {
         unsafe { c::tm_net_schedule(self.0, delay.0) }
     }
 
-    pub(crate) fn count(self, counters: impl Into<Counters>) {
-        for index in counters.into() {
+    #[cold]
+    pub(crate) fn trace(self, counters: Counters, subject: &Subject) {
+        for (name, topic) in counters.filter_map(Counter::describe) {
+            let step = c::tm_step {
+                id: subject.id.unwrap_or(0) as u64,
+                path: raw_path(&subject.path),
+                via: raw_path(subject.via.as_ref().unwrap_or(&subject.path)),
+                name: prefix(name.bytes()),
+            };
+            let topic = match topic {
+                Topic::Negotiate => c::TM_NEGOTIATE,
+                Topic::Move => c::TM_MOVE,
+                Topic::Wait => c::TM_WAIT,
+                Topic::Refuse => c::TM_REFUSE,
+            };
+            // SAFETY: The namespace is valid by the invariant, and `step` is only read.
+            unsafe { c::tm_trace(self.0, topic, &step) }
+        }
+    }
+
+    pub(crate) fn count(self, counters: Counters) {
+        for index in counters {
             // SAFETY: The namespace is valid by the invariant, and C checks the index.
             unsafe { c::tm_net_count(self.0, index as u32) }
         }

@@ -9,7 +9,7 @@ use core::ptr::NonNull;
 use kernel::prelude::*;
 use migrate_protocol::wire::{Message, Segment};
 use migrate_protocol::{
-    Address, Duration, Endpoint, Incoming, Outgoing, Path, Restart, Sequences, SynOption, Tcp,
+    prefix, Address, Duration, Endpoint, Incoming, Outgoing, Path, Restart, Sequences, SynOption, Tcp,
 };
 
 pub(super) fn raw_path(path: &Path) -> c::tcp_migrate_path {
@@ -46,10 +46,7 @@ fn errno_result(ret: i32) -> Result<i32, i32> {
 impl c::tcp_migrate_option {
     pub(crate) fn set(&mut self, message: &Message) {
         let encoded = message.encode();
-        self.bytes
-            .iter_mut()
-            .zip(&encoded)
-            .for_each(|(to, from)| *to = *from);
+        self.bytes = prefix(encoded.iter().copied());
         self.len = encoded.len().min(self.bytes.len()) as u8;
     }
 
@@ -150,11 +147,6 @@ impl Sock {
 
     fn raw(&self) -> *mut c::sock {
         self.0.as_ptr()
-    }
-
-    pub(crate) fn net(&self) -> Net<'_> {
-        // SAFETY: By the invariant the socket and its namespace are alive.
-        unsafe { Net::from_raw(c::tm_sock_net(self.raw())) }
     }
 
     pub(super) fn is(&self, other: *const c::sock) -> bool {

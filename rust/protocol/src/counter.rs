@@ -3,41 +3,65 @@
 //! What is counted. A variant's name is what `nstat` shows, after `MigrateExt`.
 
 macro_rules! counters {
-    ($($name:ident)*) => {
+    ($($topic:ident { $($name:ident)* })*) => {
         /// One outcome, or one reason to refuse. `Documentation/interface.rst` explains each.
         #[allow(missing_docs)]
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        pub enum Counter { $($name),* }
+        pub enum Counter { $($($name,)*)* }
 
         impl Counter {
             /// The names, in the order of the variants.
-            pub const NAMES: &'static [&'static str] = &[$(stringify!($name)),*];
+            pub const NAMES: &'static [&'static str] = &[$($(stringify!($name),)*)*];
+            const TOPICS: &'static [Topic] = &[$($({ let _ = Self::$name; Topic::$topic },)*)*];
         }
     };
 }
 
+/// Which tracepoint fires when a counter rises.
+#[allow(missing_docs)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Topic {
+    Negotiate,
+    Move,
+    Wait,
+    Refuse,
+}
+
 counters! {
-    Offered Answered Negotiated KeyShared KeyResent KeyDerived
+    Negotiate {
+        Offered Answered Negotiated KeyShared KeyResent KeyDerived
 
-    FallbackDisabled FallbackLoopback FallbackSigned FallbackMptcp FallbackFastOpen
-    FallbackRepair FallbackKernel FallbackNoTimestamps FallbackInsecure FallbackNoRoom
-    FallbackNoKey FallbackNoMemory FallbackPeerPlain FallbackMirrored FallbackBlocked
-    FallbackCookie FallbackBadOffer FallbackBadKey FallbackKeyTimeout FallbackDeclined
+        FallbackDisabled FallbackLoopback FallbackSigned FallbackMptcp FallbackFastOpen
+        FallbackRepair FallbackKernel FallbackNoTimestamps FallbackInsecure FallbackNoRoom
+        FallbackNoKey FallbackNoMemory FallbackPeerPlain FallbackMirrored FallbackBlocked
+        FallbackCookie FallbackBadOffer FallbackBadKey FallbackKeyTimeout FallbackDeclined
+    }
+    Move {
+        MoveStarted MoveNewPort RequestSent ProbeSent ResponseSent MoveCompleted Repaired Nudged
+        PauseCompleted
 
-    MoveStarted MoveCompleted MoveNewPort RequestSent ResponseSent
-    ProbeSent Repaired Nudged PauseCompleted
+        FailedSyntax FailedDenied FailedNotMigratable FailedFamily FailedAddress FailedHost
+        FailedNoWait FailedNoKey FailedRefused FailedStripped FailedBadProof FailedTimedOut
+        FailedUnconfirmed FailedSuperseded FailedClosed SendFailed
 
-    FailedSyntax FailedDenied FailedNotMigratable FailedFamily FailedAddress FailedHost FailedNoWait
-    FailedNoKey FailedRefused FailedStripped FailedBadProof FailedTimedOut FailedUnconfirmed
-    FailedSuperseded FailedClosed
+        RequestDeferred RequestDuplicate ChallengeSent PeerMoved PeerRepaired ResponseDuplicate
+    }
+    Refuse {
+        RefusedToken RefusedCollision RefusedHash RefusedOld RefusedTupleTaken RefusedAddress
+        RefusedBacklog RefusedChallenge RefusedResponse RefusedConfirm RefusedPause RefusedRebind
+        RefusedUnreadable
+    }
+    Wait {
+        WaitReset WaitTimeout WaitPause WaitResumed WaitExpired
+        AbortSent AbortRepeated AbortReceived
+    }
+}
 
-    ChallengeSent PeerMoved PeerRepaired RequestDuplicate RequestDeferred ResponseDuplicate
-
-    RefusedToken RefusedCollision RefusedHash RefusedOld RefusedTupleTaken RefusedAddress
-    RefusedBacklog RefusedChallenge RefusedResponse RefusedConfirm RefusedPause RefusedRebind
-    RefusedUnreadable SendFailed
-
-    WaitReset WaitTimeout WaitPause WaitResumed WaitExpired AbortSent AbortRepeated AbortReceived
+impl Counter {
+    /// The name and topic at an index that [`Counters`] yields.
+    pub fn describe(index: usize) -> Option<(&'static str, Topic)> {
+        Some((Self::NAMES.get(index)?, *Self::TOPICS.get(index)?))
+    }
 }
 
 const _: () = assert!(Counter::NAMES.len() <= u128::BITS as usize);

@@ -209,6 +209,14 @@ pub struct Output {
 }
 
 impl Output {
+    /// The path of the last segment that is to be sent.
+    pub fn sent_on(&self) -> Option<Path> {
+        self.actions.iter().rev().find_map(|action| match action {
+            Action::Send(outgoing) => Some(outgoing.path),
+            _ => None,
+        })
+    }
+
     pub(crate) fn act(&mut self, action: Action) {
         let pushed = self.actions.try_push(action);
         debug_assert!(pushed.is_ok(), "no event has that many actions");

@@ -69,7 +69,8 @@ impl Drop for Key {
     }
 }
 
-fn prefix<const N: usize>(bytes: impl IntoIterator<Item = u8>) -> [u8; N] {
+/// The first `N` of `bytes`, padded with zeros.
+pub fn prefix<const N: usize>(bytes: impl IntoIterator<Item = u8>) -> [u8; N] {
     let mut first = [0; N];
     first
         .iter_mut()

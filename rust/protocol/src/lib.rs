@@ -34,13 +34,13 @@ pub mod wire;
 
 pub use address::{Address, Endpoint, Path};
 pub use connection::{Connection, Gate, State, Status};
-pub use counter::{Counter, Counters};
+pub use counter::{Counter, Counters, Topic};
 pub use curve::{Agreement, Curve, KeyPair};
 pub use event::{
     Action, Context, Event, Incoming, Outgoing, Output, Rebinding, Restart, Tcp, Verdict,
 };
 pub use graveyard::Graveyard;
-pub use key::{HostSecret, Key, Role, Sequences, Token};
+pub use key::{prefix, HostSecret, Key, Role, Sequences, Token};
 pub use offer::{Answer, Obstacles, Policy, SynOption};
 pub use outcome::{Error, Fallback};
 pub use pool::Pool;
