@@ -1,16 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `migrated` and `migratectl` both need to know about the host.
+//! What the tools share: the host's links, routes and sockets, their settings, and their log.
 
 #![deny(clippy::undocumented_unsafe_blocks)]
 
 mod channel;
 pub mod diagnosis;
+pub mod input;
+pub mod log;
 pub mod monitor;
 pub mod network;
 pub mod report;
 pub mod routes;
 pub mod selector;
+pub mod service;
+pub mod settings;
 pub mod sockets;
 pub mod sysctl;
 pub mod text;

@@ -28,19 +28,43 @@ impl FromStr for Ports {
     }
 }
 
+/// An address as people type it: perhaps with white space or brackets around it, or IPv4-mapped.
+pub fn address(text: &str) -> Option<IpAddr> {
+    let text = text.trim();
+    let inner = text
+        .strip_prefix('[')
+        .and_then(|rest| rest.strip_suffix(']'));
+    Some(inner.unwrap_or(text).parse::<IpAddr>().ok()?.to_canonical())
+}
+
 /// An address or a prefix.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Peers(IpNet);
+pub struct Prefix(IpNet);
 
-impl FromStr for Peers {
+impl Prefix {
+    pub fn contains(&self, ip: IpAddr) -> bool {
+        self.0.contains(&ip)
+    }
+}
+
+impl FromStr for Prefix {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let address = text.parse().map(|ip: IpAddr| ip.to_canonical().into());
-        address
-            .or_else(|_| text.parse())
+        // `IpNet` alone would read 010 as 10, where other programs read 8.
+        let prefix = || match text.split_once('/') {
+            None => address(text).map(IpNet::from),
+            Some((ip, length)) => IpNet::new(address(ip)?, length.trim().parse().ok()?).ok(),
+        };
+        prefix()
             .map(Self)
-            .map_err(|_| format!("`{text}` is not an address, or a prefix like 192.0.2.0/24"))
+            .ok_or_else(|| format!("`{text}` is not an address, or a prefix like 192.0.2.0/24"))
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 
@@ -52,6 +76,7 @@ impl FromStr for Owner {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
         let named = || Some(User::from_name(text).ok()??.uid.as_raw());
         text.parse()
             .ok()
@@ -66,7 +91,7 @@ impl FromStr for Owner {
 pub struct Selector {
     /// Of either end.
     pub ports: Vec<Ports>,
-    pub peers: Vec<Peers>,
+    pub peers: Vec<Prefix>,
     pub owners: Vec<Owner>,
 }
 
@@ -84,7 +109,7 @@ impl Selector {
         let (local, remote) = (socket.name.local, socket.name.remote);
         admits(&self.ports, |ports| {
             ports.0.contains(&local.port()) || ports.0.contains(&remote.port())
-        }) && admits(&self.peers, |peers| peers.0.contains(&remote.ip()))
+        }) && admits(&self.peers, |peers| peers.contains(remote.ip()))
             && admits(&self.owners, |owner| owner.0 == socket.flow.uid)
     }
 }
@@ -95,7 +120,7 @@ impl fmt::Display for Selector {
             .ports
             .iter()
             .map(|ports| format!("port {}-{}", ports.0.start(), ports.0.end()));
-        let peers = self.peers.iter().map(|peers| format!("peer {}", peers.0));
+        let peers = self.peers.iter().map(|peers| format!("peer {peers}"));
         let owners = self.owners.iter().map(|owner| format!("user {}", owner.0));
         let words: Vec<_> = ports.chain(peers).chain(owners).collect();
         match words[..] {

@@ -1,6 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Text that others chose, made safe for a terminal or a log.
+//! Text for a terminal or a log.
+
+use std::io::{self, ErrorKind, Write};
+
+/// Writes to standard output. A reader that has had enough is no error.
+pub fn print(text: impl AsRef<[u8]>) -> io::Result<()> {
+    match io::stdout().write_all(text.as_ref()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        result => result,
+    }
+}
 
 /// Spells out control characters, and those that reorder or hide text.
 pub fn printable(text: &str) -> String {
@@ -12,6 +22,18 @@ pub fn printable(text: &str) -> String {
         }
     }
     safe
+}
+
+/// The items with commas between them, or "none".
+pub fn listed(items: &[impl ToString]) -> String {
+    match items {
+        [] => "none".into(),
+        _ => items
+            .iter()
+            .map(ToString::to_string)
+            .collect::<Vec<_>>()
+            .join(", "),
+    }
 }
 
 #[test]

@@ -11,12 +11,12 @@ mod request;
 mod selection;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use migrate_host::text::printable;
+use migrate_host::text::{print, printable};
 use request::{Request, Target};
 use selection::{Selection, Targets};
 use serde_json::Value;
 use std::fmt::Write as _;
-use std::io::{self, ErrorKind, Write};
+use std::io;
 use std::process::ExitCode;
 
 /// Shows, moves and diagnoses migratable TCP connections. With no command, lists them.
@@ -113,10 +113,7 @@ fn main() -> ExitCode {
         } else {
             output.text
         };
-        match io::stdout().write_all(text.as_bytes()) {
-            Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error),
-            _ => Ok(output.success),
-        }
+        print(text).map(|()| output.success)
     });
     match printed {
         Ok(true) => ExitCode::SUCCESS,

@@ -8,7 +8,6 @@ use migrate_host::network::{family, Network};
 use migrate_host::routes::Routes;
 use migrate_host::sockets::Socket;
 use migrate_host::{diagnosis, text::printable};
-use nix::sys::resource::{getrlimit, setrlimit, Resource};
 use serde_json::json;
 use std::convert::Infallible;
 use std::io;
@@ -117,8 +116,7 @@ pub fn run(request: &Request, targets: &Targets) -> io::Result<Output> {
     if sockets.is_empty() && !selection.is_everything() {
         return Err(io::Error::other("no migratable connection matches"));
     }
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    migrate_host::service::raise_file_limit()?;
 
     let mut start = |socket: &Socket| match request.address(socket, &network, &mut routes) {
         Ok(address) => (address, request.start(socket, address)),

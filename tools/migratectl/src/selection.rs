@@ -4,7 +4,7 @@
 
 use crate::process::{self, Process};
 use clap::Args;
-use migrate_host::selector::{admits, Owner, Peers, Ports, Selector};
+use migrate_host::selector::{admits, Owner, Ports, Prefix, Selector};
 use migrate_host::sockets::{self, Socket};
 use std::io;
 use tcp_migrate::Name;
@@ -20,7 +20,7 @@ pub struct Selection {
     port: Vec<Ports>,
     /// Only with a peer at this address or in this prefix
     #[arg(long, value_delimiter = ',')]
-    peer: Vec<Peers>,
+    peer: Vec<Prefix>,
     /// Only this user's
     #[arg(long, value_delimiter = ',')]
     user: Vec<Owner>,

@@ -3,15 +3,14 @@
 //! The configuration file.
 
 use crate::dns::{self, Key};
-use crate::input::{self, Fault};
 use hickory_proto::rr::Name;
+use migrate_host::input::{self, Fault};
 use migrate_host::selector::Selector;
+use migrate_host::settings::{endpoint, file, flag, seconds, string, DeValue, Table};
+use migrate_host::text::listed;
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
-use toml::de::{DeTable, DeValue};
-use toml::Spanned;
 
 const DEFAULT_PATH: &str = "/etc/migrated.toml";
 
@@ -39,148 +38,6 @@ pub struct Rule {
     pub enter_tunnel: bool,
 }
 
-type Value<'a> = Spanned<DeValue<'a>>;
-
-/// A table whose keys are taken one by one, so that those left over are unknown.
-struct Table<'a> {
-    text: &'a str,
-    start: usize,
-    entries: DeTable<'a>,
-    known: Vec<&'static str>,
-}
-
-impl<'a> Table<'a> {
-    fn fault(&self, at: usize, cause: String) -> Fault {
-        (input::line_after(&self.text.as_bytes()[..at]), cause)
-    }
-
-    fn take(&mut self, key: &'static str) -> Option<Value<'a>> {
-        self.known.push(key);
-        self.entries.remove(key)
-    }
-
-    fn convert<T>(
-        &self,
-        key: &str,
-        value: &Value<'a>,
-        read: impl Fn(&DeValue<'a>) -> Result<T, String>,
-    ) -> Result<T, Fault> {
-        read(value.get_ref())
-            .map_err(|cause| self.fault(value.span().start, format!("{key}: {cause}")))
-    }
-
-    fn one<T>(
-        &mut self,
-        key: &'static str,
-        read: impl Fn(&DeValue<'a>) -> Result<T, String>,
-    ) -> Result<Option<T>, Fault> {
-        self.take(key)
-            .map(|value| self.convert(key, &value, read))
-            .transpose()
-    }
-
-    /// A list, or a single value in place of one.
-    fn many<T>(
-        &mut self,
-        key: &'static str,
-        read: impl Fn(&DeValue<'a>) -> Result<T, String>,
-    ) -> Result<Option<Vec<T>>, Fault> {
-        let Some(value) = self.take(key) else {
-            return Ok(None);
-        };
-        let items = match value.get_ref() {
-            DeValue::Array(items) => &items[..],
-            _ => std::slice::from_ref(&value),
-        };
-        items
-            .iter()
-            .map(|item| self.convert(key, item, &read))
-            .collect::<Result<_, _>>()
-            .map(Some)
-    }
-
-    /// An empty list would match everything, which is the opposite of what it says.
-    fn matcher<T: std::str::FromStr<Err = String>>(
-        &mut self,
-        key: &'static str,
-    ) -> Result<Vec<T>, Fault> {
-        match self.many(key, |value| word(value)?.parse())? {
-            Some(list) if list.is_empty() => {
-                Err(self.fault(self.start, format!("{key}: the list is empty")))
-            }
-            list => Ok(list.unwrap_or_default()),
-        }
-    }
-
-    fn nested(&self, value: &Value<'a>, form: &str) -> Result<Self, Fault> {
-        let start = value.span().start;
-        match value.get_ref() {
-            DeValue::Table(entries) => Ok(Self {
-                text: self.text,
-                start,
-                entries: entries.clone(),
-                known: Vec::new(),
-            }),
-            _ => Err(self.fault(
-                start,
-                format!("write this as a section that starts with {form}"),
-            )),
-        }
-    }
-
-    fn finish(&self) -> Result<(), Fault> {
-        match self.entries.keys().min_by_key(|key| key.span().start) {
-            Some(key) => {
-                let cause = format!(
-                    "unknown setting `{}`; here there are {}",
-                    key.get_ref(),
-                    self.known.join(", ")
-                );
-                Err(self.fault(key.span().start, cause))
-            }
-            None => Ok(()),
-        }
-    }
-}
-
-fn string<'a>(value: &'a DeValue<'_>) -> Result<&'a str, String> {
-    value
-        .as_str()
-        .ok_or_else(|| format!("expected text in quotes, found {}", value.type_str()))
-}
-
-/// A string or a number, as text.
-fn word(value: &DeValue<'_>) -> Result<String, String> {
-    match value {
-        DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
-            .map(|number| number.to_string())
-            .map_err(|error| error.to_string()),
-        DeValue::Float(number) => Ok(number.as_str().into()),
-        DeValue::String(text) => Ok(text.to_string()),
-        _ => Err(format!(
-            "expected a number or text in quotes, found {}",
-            value.type_str()
-        )),
-    }
-}
-
-fn flag(value: &DeValue<'_>) -> Result<bool, String> {
-    value
-        .as_bool()
-        .ok_or_else(|| "expected true or false, without quotes".into())
-}
-
-fn seconds(value: &DeValue<'_>) -> Result<Duration, String> {
-    let text = word(value)?;
-    let number = text
-        .parse()
-        .ok()
-        .filter(|seconds| (0.0..=3600.0).contains(seconds));
-    number
-        .map(Duration::from_secs_f64)
-        .ok_or_else(|| format!("`{text}` is not a number of seconds from 0 to 3600"))
-}
-
 fn pattern(value: &DeValue<'_>) -> Result<Pattern, String> {
     let text = string(value)?;
     let odd = |character: char| character.is_whitespace() || "/:,[".contains(character);
@@ -195,17 +52,6 @@ fn pattern(value: &DeValue<'_>) -> Result<Pattern, String> {
 fn domain(value: &DeValue<'_>) -> Result<Name, String> {
     let text = string(value)?;
     dns::parse_name(text).ok_or_else(|| format!("`{text}` is not a domain name in ASCII"))
-}
-
-fn server(value: &DeValue<'_>) -> Result<SocketAddr, String> {
-    let text = string(value)?;
-    let server = text
-        .parse()
-        .or_else(|_| text.parse().map(|ip: IpAddr| SocketAddr::new(ip, 53)));
-    server
-        .ok()
-        .filter(|server| server.port() != 0 && !server.ip().is_unspecified())
-        .ok_or_else(|| format!("`{text}` is not an address like 192.0.2.53 or [2001:db8::53]:5353"))
 }
 
 fn read_rule(mut table: Table<'_>) -> Result<Rule, Fault> {
@@ -225,7 +71,7 @@ fn read_rule(mut table: Table<'_>) -> Result<Rule, Fault> {
     if rule.enter_tunnel && rule.selector.is_empty() {
         let cause =
             "enter_tunnel needs a port, peer or user that leaves out the tunnel's own transport";
-        return Err(table.fault(table.start, cause.into()));
+        return Err(table.objection(cause.into()));
     }
     Ok(rule)
 }
@@ -234,15 +80,12 @@ fn read_dns(mut table: Table<'_>, directory: &Path) -> Result<dns::Settings, Fau
     let name = table.one("name", domain)?;
     let zone = table.one("zone", domain)?;
     let servers = table
-        .many("server", server)?
+        .many("server", |value| endpoint(value, 53))?
         .filter(|servers| !servers.is_empty());
-    let key = table.one("key_file", |value| match string(value)? {
-        "" => Err("the path is empty".into()),
-        path => Key::load(&directory.join(path)),
-    })?;
+    let key = table.one("key_file", |value| Key::load(&file(value, directory)?))?;
     let interfaces = table.many("interfaces", pattern)?.unwrap_or_default();
     table.finish()?;
-    let missing = |key| table.fault(table.start, format!("[dns] needs `{key}`"));
+    let missing = |key| table.objection(format!("[dns] needs `{key}`"));
     let name = name.ok_or_else(|| missing("name"))?;
     Ok(dns::Settings {
         zone: zone.unwrap_or_else(|| name.base_name()),
@@ -258,37 +101,15 @@ impl Config {
     pub fn load(path: Option<&Path>) -> Result<Self, String> {
         let absent = path.is_none() && matches!(Path::new(DEFAULT_PATH).try_exists(), Ok(false));
         let path = path.unwrap_or(Path::new(DEFAULT_PATH));
-        let text = if absent {
-            String::new()
-        } else {
-            input::read(path)?
-        };
-        Self::parse(&text, path.parent().unwrap_or(path))
-            .map_err(|fault| input::locate(path, fault))
+        let parse = |text: &str| Self::parse(text, path.parent().unwrap_or(path));
+        match absent {
+            true => parse("").map_err(|(_, cause)| cause),
+            false => input::load(path, parse),
+        }
     }
 
-    /// A syntax error never quotes its line, in case this is the key file by mistake.
     fn parse(text: &str, directory: &Path) -> Result<Self, Fault> {
-        let entries = DeTable::parse(text).map_err(|error| {
-            let at = error.span().map_or(0, |span| span.start.min(text.len()));
-            let line = input::line_after(&text.as_bytes()[..at]);
-            let pasted = text
-                .lines()
-                .nth(line - 1)
-                .is_some_and(|line| line.contains(['\u{a0}', '“', '”', '‘', '’']));
-            let hint = if pasted {
-                "; the line has a no-break space or a curly quote"
-            } else {
-                ""
-            };
-            (line, format!("{}{hint}", error.message()))
-        })?;
-        let mut table = Table {
-            text,
-            start: 0,
-            entries: entries.into_inner(),
-            known: Vec::new(),
-        };
+        let mut table = Table::parse(text)?;
         let mut config = Self {
             prefer: table.many("prefer", pattern)?.unwrap_or_default(),
             never: table.many("never", pattern)?.unwrap_or_default(),
@@ -304,34 +125,13 @@ impl Config {
             rules: Vec::new(),
             dns: None,
         };
-        if let Some(rules) = table.take("rule") {
-            let DeValue::Array(list) = rules.get_ref() else {
-                return Err(
-                    table.fault(rules.span().start, "each rule starts with [[rule]]".into())
-                );
-            };
-            for rule in list.iter() {
-                config
-                    .rules
-                    .push(read_rule(table.nested(rule, "[[rule]]")?)?);
-            }
+        for rule in table.sections("rule")? {
+            config.rules.push(read_rule(rule)?);
         }
-        if let Some(dns) = table.take("dns") {
-            config.dns = Some(read_dns(table.nested(&dns, "[dns]")?, directory)?);
+        if let Some(dns) = table.section("dns")? {
+            config.dns = Some(read_dns(dns, directory)?);
         }
         table.finish().map(|()| config)
-    }
-}
-
-/// The items with commas between them, or "none".
-pub fn listed(items: &[impl ToString]) -> String {
-    match items {
-        [] => "none".into(),
-        _ => items
-            .iter()
-            .map(ToString::to_string)
-            .collect::<Vec<_>>()
-            .join(", "),
     }
 }
 

@@ -7,13 +7,13 @@ use crate::config::Config;
 use crate::paths::{Paths, FLAP_MEMORY};
 use crate::track::News;
 use crate::tracker::{backoff, Tracker};
-use crate::{dns, service};
+use crate::{dns, lock};
 use migrate_host::monitor::{Change, Monitor};
 use migrate_host::network::Network;
 use migrate_host::report::Report;
 use migrate_host::routes::Routes;
+use migrate_host::service;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::sys::resource::{getrlimit, setrlimit, Resource};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use std::collections::{HashMap, HashSet};
@@ -166,8 +166,7 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
     mask.thread_block()?;
     let signals = SignalFd::with_flags(&mask, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
     // Each move in progress holds a descriptor.
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    service::raise_file_limit()?;
     if !tcp_migrate::is_available() {
         log!(
             Warning,
@@ -175,7 +174,7 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
         );
     }
 
-    let lock = service::claim()?;
+    let lock = lock::claim()?;
     let tunnels = Report::load().unwrap_or_default().tunnels;
     let mut clock = Clock::new()?;
     let mut daemon = Daemon {

@@ -5,22 +5,22 @@
 #![forbid(unsafe_code)]
 
 #[macro_use]
-mod log;
+extern crate migrate_host;
 
 mod clock;
 mod config;
 mod daemon;
 mod dns;
-mod input;
+mod lock;
 mod paths;
 mod policy;
-mod service;
 mod track;
 mod tracker;
 
 use clap::{CommandFactory, Parser};
 use config::Config;
-use std::io;
+use migrate_host::text::print;
+use std::error::Error;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -41,22 +41,17 @@ struct Arguments {
     completions: Option<clap_complete::Shell>,
 }
 
-fn run(arguments: Arguments) -> Result<(), String> {
+fn run(arguments: Arguments) -> Result<(), Box<dyn Error>> {
     if let Some(shell) = arguments.completions {
-        clap_complete::generate(
-            shell,
-            &mut Arguments::command(),
-            "migrated",
-            &mut io::stdout(),
-        );
-        return Ok(());
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Arguments::command(), "migrated", &mut script);
+        return Ok(print(script)?);
     }
     let config = Config::load(arguments.config.as_deref())?;
     if arguments.check {
-        print!("{config}");
-        return Ok(());
+        return Ok(print(config.to_string())?);
     }
-    daemon::run(config, arguments.config.as_deref()).map_err(|error| error.to_string())
+    Ok(daemon::run(config, arguments.config.as_deref())?)
 }
 
 fn main() -> ExitCode {

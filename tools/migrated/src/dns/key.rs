@@ -2,11 +2,11 @@
 
 //! The key file that `tsig-keygen` writes. No message quotes it, since any word may be the secret.
 
-use crate::input::{self, Fault};
 use hickory_proto::rr::rdata::tsig::TsigAlgorithm;
 use hickory_proto::rr::Name;
 use hmac::digest::KeyInit;
 use hmac::{Hmac, Mac};
+use migrate_host::input::{self, Fault};
 use std::fmt;
 use std::path::Path;
 
@@ -123,7 +123,7 @@ impl<'a> Reader<'a> {
 
 impl Key {
     pub fn load(path: &Path) -> Result<Self, String> {
-        Self::parse(&input::read(path)?).map_err(|fault| input::locate(path, fault))
+        input::load(path, Self::parse)
     }
 
     fn parse(text: &str) -> Result<Self, Fault> {

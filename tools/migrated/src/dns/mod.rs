@@ -9,10 +9,11 @@ mod update;
 
 pub use key::Key;
 
-use crate::config::{listed, Config, Pattern};
+use crate::config::{Config, Pattern};
 use crate::paths::Paths;
 use crate::tracker::backoff;
 use hickory_proto::rr::Name;
+use migrate_host::text::listed;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};

@@ -16,10 +16,6 @@ pub fn line_after(before: &[u8]) -> usize {
     1 + before.iter().filter(|byte| **byte == b'\n').count()
 }
 
-pub fn locate(path: &Path, (line, cause): Fault) -> String {
-    format!("{}: line {line}: {cause}", path.display())
-}
-
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Fault> {
     let (pairs, odd) = bytes.as_chunks();
     let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>());
@@ -53,14 +49,16 @@ fn decode(bytes: &[u8]) -> Result<String, Fault> {
         .replace('\r', "\n"))
 }
 
-/// Returns the text without a byte-order mark, and with `\n` at the end of each line.
-pub fn read(path: &Path) -> Result<String, String> {
+/// Gives `parse` the text without a byte-order mark, and with `\n` at the end of each line.
+pub fn load<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T, Fault>) -> Result<T, String> {
     let mut bytes = Vec::new();
     match File::open(path).and_then(|file| file.take(LIMIT).read_to_end(&mut bytes)) {
         Err(error) => Err(format!("{}: {error}", path.display())),
         Ok(size) if size as u64 == LIMIT => {
             Err(format!("{}: the file must be under 1 MiB", path.display()))
         }
-        Ok(_) => decode(&bytes).map_err(|fault| locate(path, fault)),
+        Ok(_) => decode(&bytes)
+            .and_then(|text| parse(&text))
+            .map_err(|(line, cause)| format!("{}: line {line}: {cause}", path.display())),
     }
 }

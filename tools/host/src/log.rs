@@ -2,7 +2,7 @@
 
 //! Lines on standard error, with priorities where that is the journal.
 
-use migrate_host::text::printable;
+use crate::text::printable;
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::sync::LazyLock;
@@ -28,12 +28,14 @@ pub fn write(level: Level, text: &str) {
         Level::Warning => format!("warning: {text}\n"),
         Level::Info => format!("{text}\n"),
     };
-    // Connections keep moving even if nobody reads the log.
+    // The work goes on even if nobody reads the log.
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
+/// `log!(Warning, "format", arguments)`.
+#[macro_export]
 macro_rules! log {
     ($level:ident, $($text:tt)*) => {
-        crate::log::write(crate::log::Level::$level, &format!($($text)*))
+        $crate::log::write($crate::log::Level::$level, &format!($($text)*))
     };
 }
