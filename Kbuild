@@ -23,7 +23,7 @@ quiet_cmd_glue_bindgen = BINDGEN $@
       cmd_glue_bindgen = $(BINDGEN) $< -o $@ --use-core --ctypes-prefix ffi --rust-target 1.68 \
 	--with-derive-default --no-layout-tests --no-debug '.*' --no-doc-comments \
 	--no-prepend-enum-name --blocklist-type '__kernel_s?size_t' \
-	--allowlist-item '(tm|tcp_migrate|proc_net_dir).*|TCP_MIGRATE.*|SIOCTCP.*|E[A-Z]+' \
+	--allowlist-item '(tm|tcp_migrate|proc_net_dir).*|TCP_MIGRATE.*|SIOCTCP.*|E[A-Z0-9]+' \
 	-- -w -nostdinc -funsigned-char -D__KERNEL__ -DMODULE $(LINUXINCLUDE) \
 	-include $(srctree)/include/linux/compiler_types.h -MD -MF $(depfile)
 

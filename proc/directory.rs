@@ -2,14 +2,13 @@
 
 //! `/proc/net/migrate`.
 
-use super::errno;
-use super::request::{self, Request};
+use super::{errno, request};
 use crate::sys::{c, Net, Sock, SockRef};
-use crate::table::Id;
+use crate::table::{Id, DIRECTORY};
 use core::fmt::{self, Write};
 use core::num::NonZeroU32;
 use kernel::prelude::*;
-use migrate_protocol::{Address, Error, Path, State, Status};
+use migrate_protocol::{Address, Command, Error, Path, State, Status};
 
 /// Writes a NUL-terminated name.
 struct Name<'a>(&'a mut [u8]);
@@ -81,30 +80,41 @@ fn write_status(status: &Status, out: &mut impl Write) -> fmt::Result {
     }
 }
 
+fn write_list(name: &str, list: &[Address], out: &mut impl Write) -> fmt::Result {
+    write!(out, "{name}:")?;
+    for address in list {
+        write!(out, " {address}")?;
+    }
+    writeln!(out, "{}", if list.is_empty() { " none" } else { "" })
+}
+
 pub(crate) fn show(net: Net<'_>, id: Id, out: &mut impl Write) -> Result {
-    let status = get(net, id)
-        .ok()
-        .and_then(|sock| sock.lock(|sock| Some(sock.conn()?.engine.status())));
-    Ok(write_status(
-        &status.ok_or(errno::to_error(c::ENOTCONN))?,
-        out,
-    )?)
+    let shown = get(net, id).ok().and_then(|sock| {
+        sock.lock(|sock| {
+            let engine = &sock.conn()?.engine;
+            Some(
+                write_status(&engine.status(), out)
+                    .and_then(|()| write_list("announced", engine.announced(), out))
+                    .and_then(|()| write_list("peer_addresses", engine.peer_addresses(), out)),
+            )
+        })
+    });
+    Ok(shown.ok_or(errno::to_error(c::ENOTCONN))??)
 }
 
 pub(crate) fn version(net: Net<'_>, id: Id) -> Option<NonZeroU32> {
+    if id == DIRECTORY {
+        return Some(net.with_table(|table| table.version));
+    }
     get(net, id).ok()?.lock(|sock| Some(sock.conn()?.version))
 }
 
 /// procfs has checked that the writer may move the socket.
 pub(crate) fn write(net: Net<'_>, id: Id, text: &[u8], nonblock: bool) -> Result {
-    let request = match text.trim_ascii() {
-        b"pause" => Ok(Request::Pause),
-        text => Address::parse(text).map(Request::Move).ok_or(Error::Syntax),
-    };
     let sock = get(net, id).map_err(|error| {
         net.count(error.counter().into());
         errno::to_error(errno::number(error) as u32)
     })?;
-    let request = request.map_err(|error| request::refuse(&sock, error))?;
-    request::run(&sock, request, nonblock)
+    let command = Command::parse(text).map_err(|error| request::refuse(&sock, error))?;
+    request::run(&sock, command, nonblock)
 }

@@ -10,6 +10,7 @@ pub(crate) fn number(error: Error) -> i32 {
     let errno = match error {
         Error::Host(errno) => return errno,
         Error::Syntax | Error::Address | Error::NoWait => c::EINVAL,
+        Error::TooMany => c::E2BIG,
         Error::Denied => c::EPERM,
         Error::NotMigratable => c::EOPNOTSUPP,
         Error::Family => c::EAFNOSUPPORT,

@@ -5,6 +5,7 @@
 pub(crate) mod counters;
 pub(crate) mod directory;
 pub(crate) mod errno;
+mod forwarded;
 mod request;
 pub(crate) mod settings;
 pub(crate) mod sockopt;

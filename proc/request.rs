@@ -1,23 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A user's request to move or pause, by whichever interface it came.
+//! A user's request, by whichever interface it came.
 
 use super::errno;
 use crate::sys::{c, Locked, Sock, Waiter};
 use crate::{driver, handshake, report};
 use kernel::prelude::*;
 use kernel::sync::Arc;
-use migrate_protocol::{Address, Connection, Counter, Endpoint, Error, Event, Path};
+use migrate_protocol::{Address, Command, Connection, Counter, Error, Event, Path};
 
 const TCP_SYN_SENT: u8 = 2;
 const TCP_CLOSE: u8 = 7;
 const TCP_LISTEN: u8 = 10;
-
-#[derive(Clone, Copy)]
-pub(super) enum Request {
-    Move(Address),
-    Pause,
-}
 
 /// Counts a request that never started.
 pub(super) fn refuse(sock: &Sock, error: Error) -> kernel::error::Error {
@@ -30,31 +24,53 @@ pub(super) fn is_connected(sock: &Locked<'_>) -> bool {
 }
 
 /// Keeps the port, unless another connection has the 4-tuple or is moving to it.
-fn choose_endpoint(sock: &mut Locked<'_>, address: Address) -> Result<Endpoint, Error> {
+fn choose_path(
+    sock: &mut Locked<'_>,
+    local: Option<Address>,
+    remote: Option<Address>,
+) -> Result<Path, Error> {
     let current = sock.state().tcp().path;
-    let path = Path {
-        local: Connection::check_target(&current, address)?,
-        ..current
+    let end = |path: Path, address: Option<Address>| {
+        address.map_or(Ok(path.local), |address| {
+            Connection::check_target(&path, address)
+        })
+    };
+    let mut path = Path {
+        local: end(current, local)?,
+        remote: end(current.reversed(), remote)?,
     };
     let id = sock.conn().and_then(|conn| conn.id).ok_or(Error::Closed)?;
     match sock.check_path(&path) {
         Ok(())
             if path == current || !sock.net().with_table(|table| table.is_claimed(&path, id)) =>
         {
-            Ok(path.local)
+            Ok(path)
         }
         Err(errno) if errno != c::EADDRINUSE as i32 => Err(Error::Host(errno)),
         _ => {
-            let port = sock
+            path.local.port = sock
                 .pick_port(&path)
                 .ok_or(Error::Host(c::EADDRINUSE as i32))?;
             report::socket(sock, Counter::MoveNewPort, None);
-            Ok(Endpoint { port, ..path.local })
+            Ok(path)
         }
     }
 }
 
-fn start(sock: &mut Locked<'_>, request: Request, waiter: Arc<Waiter>) -> Result<(), Error> {
+/// An address need not be ours yet, or at all: a NAT in front of us may have it.
+fn check_announced(sock: &mut Locked<'_>, address: Address) -> Result<(), Error> {
+    let current = sock.state().tcp().path;
+    let local = Connection::check_target(&current, address)?;
+    if !address.may_stand_for(current.local.address) {
+        return Err(Error::Address);
+    }
+    match sock.check_path(&Path { local, ..current }) {
+        Err(errno) if errno == c::EADDRINUSE as i32 => Err(Error::Host(errno)),
+        _ => Ok(()),
+    }
+}
+
+fn start(sock: &mut Locked<'_>, command: Command, waiter: Arc<Waiter>) -> Result<(), Error> {
     if !is_connected(sock) {
         return Err(Error::Closed);
     }
@@ -63,9 +79,17 @@ fn start(sock: &mut Locked<'_>, request: Request, waiter: Arc<Waiter>) -> Result
     if sock.conn().is_none() || obstacles.signed || obstacles.repair {
         return Err(Error::NotMigratable);
     }
-    let event = match request {
-        Request::Move(address) => Event::Move(choose_endpoint(sock, address)?),
-        Request::Pause => Event::Pause,
+    let event = match command {
+        Command::Move(address) => Event::Move(choose_path(sock, Some(address), None)?.local),
+        Command::Point { remote, local } => Event::Point(choose_path(sock, local, Some(remote))?),
+        Command::Pause => Event::Pause,
+        Command::Announce(list) => {
+            list.iter()
+                .try_for_each(|address| check_announced(sock, *address))?;
+            driver::handle(sock, Event::Announce(list), None);
+            waiter.complete(0);
+            return Ok(());
+        }
     };
     sock.conn().ok_or(Error::NotMigratable)?.wait_with(waiter);
     driver::handle(sock, event, None);
@@ -74,9 +98,9 @@ fn start(sock: &mut Locked<'_>, request: Request, waiter: Arc<Waiter>) -> Result
 
 /// Returns when the peer has confirmed, or with `nonblock` once the request has started. A
 /// signal ends the waiting, not the request.
-pub(super) fn run(sock: &Sock, request: Request, nonblock: bool) -> Result {
+pub(super) fn run(sock: &Sock, command: Command, nonblock: bool) -> Result {
     let waiter = Arc::new(Waiter::new(), GFP_KERNEL)?;
-    sock.lock(|sock| start(sock, request, waiter.clone()))
+    sock.lock(|sock| start(sock, command, waiter.clone()))
         .map_err(|error| refuse(sock, error))?;
     let result = if nonblock {
         waiter.result().unwrap_or(0)

@@ -2,15 +2,14 @@
 
 //! The socket options and ioctls of `uapi/linux/tcp_migrate.h`.
 
-use super::request::{self, Request};
-use super::{errno, settings};
+use super::{errno, forwarded, request, settings};
 use crate::driver;
 use crate::sys::{c, Locked, Sock};
 use core::mem::size_of;
 use core::net::IpAddr;
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
-use migrate_protocol::{Address, Error, Event, Fallback};
+use migrate_protocol::{Address, Command, Error, Event, Fallback};
 
 const AF_INET: u16 = 2;
 const AF_INET6: u16 = 10;
@@ -26,7 +25,7 @@ fn int(value: &[u8]) -> Result<i32> {
 }
 
 /// Reads a `struct tcp_migrate_to`.
-fn read_target(value: &[u8]) -> Result<(Request, u32), Error> {
+fn read_target(value: &[u8]) -> Result<(Command, u32), Error> {
     let [f0, f1, g0, g1, rest @ ..] = Target::try_from(value).map_err(|_| Error::Syntax)?;
     let (addr, reserved) = rest.split_first_chunk::<16>().ok_or(Error::Syntax)?;
     let address = match (u16::from_ne_bytes([f0, f1]), *addr) {
@@ -35,10 +34,10 @@ fn read_target(value: &[u8]) -> Result<(Request, u32), Error> {
         (AF_INET6, bytes) => Address(bytes),
         _ => return Err(Error::Family),
     };
-    Ok((Request::Move(address), u16::from_ne_bytes([g0, g1]).into()))
+    Ok((Command::Move(address), u16::from_ne_bytes([g0, g1]).into()))
 }
 
-fn run(sock: &Sock, request: Result<(Request, u32), Error>) -> Result {
+fn run(sock: &Sock, request: Result<(Command, u32), Error>) -> Result {
     let checked = request.and_then(|(request, flags)| match flags {
         _ if !sock.is_callers() => Err(Error::Denied),
         0 | c::TCP_MIGRATE_F_NONBLOCK => Ok((request, flags != 0)),
@@ -81,7 +80,8 @@ pub(crate) fn set(sock: &Sock, name: u32, value: &[u8]) -> Result {
             Ok(())
         }
         c::TCP_MIGRATE_TO => run(sock, read_target(value)),
-        c::TCP_MIGRATE_PAUSE => run(sock, Ok((Request::Pause, int(value)? as u32))),
+        c::TCP_MIGRATE_PAUSE => run(sock, Ok((Command::Pause, int(value)? as u32))),
+        c::TCP_MIGRATE_FORWARDED => forwarded::deliver(sock.net(), value),
         _ => Err(errno::to_error(c::ENOPROTOOPT)),
     }
 }

@@ -6,7 +6,7 @@ use crate::handshake;
 use crate::proc::{errno, settings};
 use crate::report::{self, Subject};
 use crate::sys::{self, c, Locked, Net, Rx, Waiter};
-use crate::table::Id;
+use crate::table::{next_version, Id, Table, DIRECTORY};
 use core::num::NonZeroU32;
 use kernel::sync::Arc;
 use migrate_protocol::wire::{Message, SYN};
@@ -86,8 +86,12 @@ impl Conn {
         let enlist = new
             .derive_at
             .filter(|_| retry || new.derive_at != old.derive_at);
+        let matured = matches!((old.routes, new.routes), ([None, ..], [Some(_), ..]));
         self.incomplete = net.with_table(|table| {
             let mut failed = false;
+            if matured {
+                table.touch();
+            }
             for route in old
                 .routes
                 .iter()
@@ -115,6 +119,9 @@ impl Conn {
             }
             failed
         });
+        if matured {
+            sys::notify_file(DIRECTORY);
+        }
         if let Some(due) = enlist {
             net.schedule_worker(due.since(now));
         }
@@ -204,7 +211,7 @@ fn turn(
         }
         conn.update_table(net, &old, cx.now);
         if let Some(id) = id.filter(|_| conn.id.is_none() || conn.engine.status() != status) {
-            conn.version = conn.version.checked_add(1).unwrap_or(NonZeroU32::MIN);
+            conn.version = next_version(conn.version);
             sys::notify_file(id);
         }
     });
@@ -223,6 +230,9 @@ fn turn(
                 }
             }
             Action::Rebind(rebinding) => {
+                // Its file is about to have another name, and nobody sees it before we unlock.
+                net.with_table(Table::touch);
+                sys::notify_file(DIRECTORY);
                 answer = Some(Event::Rebound(
                     rebinding.clone(),
                     sock.rebind(&rebinding.path),

@@ -3,11 +3,14 @@
 //! Giving a new socket its migration state, or the reason why it has none.
 
 use crate::driver::{self, Conn};
-use crate::{pool, report};
 use crate::proc::settings;
 use crate::sys::{c, Locked, Net, Rx};
+use crate::{pool, report};
 use kernel::prelude::*;
-use migrate_protocol::{Answer, Connection, Counter, Counters, Curve, Event, Fallback, Incoming, KeyPair, Obstacles, Role};
+use migrate_protocol::{
+    Answer, Connection, Counter, Counters, Curve, Event, Fallback, Incoming, KeyPair, Obstacles,
+    Role,
+};
 
 pub(crate) fn obstacles(traits: u32) -> Obstacles {
     let has = |flag| traits & flag != 0;
@@ -52,7 +55,8 @@ fn admit(
 }
 
 pub(crate) fn connect(sock: &mut Locked<'_>) {
-    let engine = admit(sock, None, Role::Active).map(|(curve, key)| Connection::connect(curve, key));
+    let engine =
+        admit(sock, None, Role::Active).map(|(curve, key)| Connection::connect(curve, key));
     if attach(sock, engine) {
         report::socket(sock, Counter::Offered, None);
     }

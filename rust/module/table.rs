@@ -3,6 +3,7 @@
 //! One namespace's connections, and the ways to find them.
 
 use crate::sys::{Skb, SockRef};
+use core::num::NonZeroU32;
 use kernel::prelude::*;
 use kernel::rbtree::RBTree;
 use migrate_protocol::{Found, Instant, Path, Route, Token};
@@ -10,10 +11,20 @@ use migrate_protocol::{Found, Instant, Path, Route, Token};
 /// Names a connection within its namespace. Never reused.
 pub(crate) type Id = usize;
 
+/// To procfs, the directory itself. No connection has it.
+pub(crate) const DIRECTORY: Id = 0;
+
+/// The version that follows `version`. To procfs, zero means gone.
+pub(crate) fn next_version(version: NonZeroU32) -> NonZeroU32 {
+    version.checked_add(1).unwrap_or(NonZeroU32::MIN)
+}
+
 /// How many Migrate SYNs may wait for keys.
 const MAX_DEFERRED: usize = 128;
 
 pub(crate) struct Table {
+    /// Changes when a connection has moved, or has lived long enough to get its key.
+    pub(crate) version: NonZeroU32,
     last_id: Id,
     sockets: RBTree<Id, SockRef>,
     tokens: RBTree<(Token, u16, Id), ()>,
@@ -36,13 +47,18 @@ fn first_from<K: Ord + Copy, V>(tree: &mut RBTree<K, V>, from: &K) -> Option<K> 
 impl Table {
     pub(crate) fn new() -> Self {
         Self {
-            last_id: 0,
+            version: NonZeroU32::MIN,
+            last_id: DIRECTORY,
             sockets: RBTree::new(),
             tokens: RBTree::new(),
             aliases: RBTree::new(),
             underived: RBTree::new(),
             deferred: KVec::new(),
         }
+    }
+
+    pub(crate) fn touch(&mut self) {
+        self.version = next_version(self.version);
     }
 
     pub(crate) fn add(&mut self, sock: SockRef) -> Result<Id> {

@@ -2,13 +2,14 @@
 # SPDX-License-Identifier: GPL-2.0
 """The module against a second implementation, which also sends what it should not."""
 
+import os
 import socket
 
 from lib.check import equal, until
 from lib.connection import End
 from lib.network import PORT
 from lib.packet import ACK, MIGRATE, PERMIT, RST, SYN, Packet
-from lib.peer import ACTIVE, PASSIVE, PAUSE, PAUSED, Peer, Wire
+from lib.peer import ACTIVE, INVITE, LIST, LISTED, PASSIVE, PAUSE, PAUSED, Peer, Wire, u32
 from lib.runner import BOTH, case, main
 
 TCP_REPAIR, TCP_REPAIR_QUEUE, TCP_QUEUE_SEQ, TCP_SEND_QUEUE = 19, 20, 21, 2
@@ -39,6 +40,43 @@ def interoperates(net, curve):
         equal(server.sock.getpeername()[:2], (address, peer.port))
     peer.exchange(server)
     net.s.expect(PeerMoved=3)
+
+
+def packed(address):
+    return socket.inet_pton(socket.AF_INET6, address if ":" in address else f"::ffff:{address}")
+
+
+@case(BOTH)
+def interoperates_on_lists_and_invitations(net):
+    """The module keeps the first four of a longer list."""
+    peer, server = connect(net, 2)
+    net.s.expect(KeyDerived=1)
+    addresses = [net.address("x", n) for n in range(1, 8)]
+    for version in (200, 300):
+        addresses.reverse()
+        for index, address in enumerate(addresses):
+            head = bytes([0x40 | 7 << 3 | index])
+            proof = peer.mac(LIST, ACTIVE, u32(version) + head + packed(address))[:8]
+            peer.send(ACK, {MIGRATE: head + bytes([version % 256]) + packed(address) + proof})
+            proof = peer.mac(LISTED, PASSIVE, u32(version) + bytes([index + 1]))[:8]
+            wanted = bytes([5, version % 256, index + 1]) + proof
+            equal(peer.receive("listed").options[MIGRATE], wanted)
+        equal(server.status()["peer_addresses"], " ".join(addresses[:4]))
+
+    server.move(f"announce {net.S2}")
+    proof = peer.mac(LIST, PASSIVE, u32(1) + b"\x48" + packed(net.S2))[:8]
+    equal(peer.receive("list").options[MIGRATE], b"\x48\1" + packed(net.S2) + proof)
+    peer.send(ACK, {MIGRATE: b"\5\1\1" + peer.mac(LISTED, ACTIVE, u32(1) + b"\1")[:8]})
+    net.s.expect(ListDelivered=1)
+
+    server.move(net.S2, os.O_NONBLOCK)
+    fields = b"\x81" + packed(net.S2)
+    wanted = b"\6" + fields + peer.mac(INVITE, PASSIVE, fields)[:8]
+    equal(peer.receive("invite").options[MIGRATE], wanted)
+    net.S = net.S2
+    peer.move(1, net.A)
+    peer.exchange(server)
+    net.s.expect(MoveCompleted=1, Adopted=1)
 
 
 @case(BOTH, listener=("open", "closed"))

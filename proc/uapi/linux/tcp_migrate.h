@@ -14,6 +14,7 @@
 #define TCP_MIGRATE_INFO	202	/* get: struct tcp_migrate_info */
 #define TCP_MIGRATE_TO		203	/* set: struct tcp_migrate_to */
 #define TCP_MIGRATE_PAUSE	204	/* set: int, flags */
+#define TCP_MIGRATE_FORWARDED	205	/* set: struct tcp_migrate_forwarded */
 
 /* ioctls, in the SIOCPROTOPRIVATE range */
 #define SIOCTCPMIGRATE		0x89E0	/* as TCP_MIGRATE_TO */
@@ -30,6 +31,12 @@ struct tcp_migrate_to {
 	__u16	flags;
 	__u8	addr[16];	/* AF_INET uses the first four bytes */
 	__u32	reserved[3];	/* zero */
+};
+
+/* A Migrate SYN that was sent to an address which this host has left */
+struct tcp_migrate_forwarded {
+	__u8	source[16];	/* IPv4 in its IPv4-mapped form */
+	__u8	header[60];	/* TCP's, with options, then zeros */
 };
 
 /* Later versions may add fields at the end. */

@@ -10,7 +10,9 @@ use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
-use migrate_protocol::{prefix, Counter, Counters, Duration, Graveyard, HostSecret, Key, Path, Topic};
+use migrate_protocol::{
+    prefix, Counter, Counters, Duration, Graveyard, HostSecret, Key, Path, Topic,
+};
 
 /// # Invariants
 ///

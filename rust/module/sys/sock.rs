@@ -9,7 +9,8 @@ use core::ptr::NonNull;
 use kernel::prelude::*;
 use migrate_protocol::wire::{Message, Segment};
 use migrate_protocol::{
-    prefix, Address, Duration, Endpoint, Incoming, Outgoing, Path, Restart, Sequences, SynOption, Tcp,
+    prefix, Address, Duration, Endpoint, Incoming, Outgoing, Path, Restart, Sequences, SynOption,
+    Tcp,
 };
 
 pub(super) fn raw_path(path: &Path) -> c::tcp_migrate_path {
@@ -147,6 +148,11 @@ impl Sock {
 
     fn raw(&self) -> *mut c::sock {
         self.0.as_ptr()
+    }
+
+    pub(crate) fn net(&self) -> Net<'_> {
+        // SAFETY: By the invariant the socket and its namespace are alive.
+        unsafe { Net::from_raw(c::tm_sock_net(self.raw())) }
     }
 
     pub(super) fn is(&self, other: *const c::sock) -> bool {

@@ -9,6 +9,9 @@ use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address(pub [u8; 16]);
 
+/// The other addresses at which one end can be reached, best first.
+pub type Addresses = arrayvec::ArrayVec<Address, 4>;
+
 /// One end of a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Endpoint {
@@ -67,6 +70,17 @@ impl Address {
         let ip = self.ip();
         !(ip.is_unspecified() || ip.is_multicast() || ip.is_loopback() || ip == Ipv4Addr::BROADCAST)
     }
+
+    /// Whether an end that has the address `present` may name this one to its peer. A link-local
+    /// address would mean some other host there.
+    pub fn may_stand_for(self, present: Self) -> bool {
+        self.is_unicast()
+            && match (self.ip(), present.ip()) {
+                (IpAddr::V4(ip), IpAddr::V4(_)) => !ip.is_link_local(),
+                (IpAddr::V6(ip), IpAddr::V6(_)) => !ip.is_unicast_link_local(),
+                _ => false,
+            }
+    }
 }
 
 impl Path {
@@ -85,6 +99,12 @@ impl Path {
             local: self.remote,
             remote: self.local,
         }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.ip().fmt(f)
     }
 }
 

@@ -8,6 +8,8 @@
 //! - `mover` runs our own moves and pauses, on the state in `attempt`. Timers:
 //!   retransmission, giving up.
 //! - `responder` answers the peer's. Timers: holding back data, forgetting the candidate.
+//! - `lists` exchanges address lists. Timer: retransmission.
+//! - `detour` finds other paths for a request that gets no answer.
 //! - `backlog` holds back new data after a move. Timer: the next look.
 //! - `wait` decides between MIGRATE_WAIT and death. Timers: the wait's end, the next probe.
 //! - `watch` notices a download that has gone quiet. Timer: the next look.
@@ -16,8 +18,10 @@
 
 mod attempt;
 mod backlog;
+mod detour;
 mod exchange;
 mod keys;
+mod lists;
 mod mover;
 mod open;
 mod responder;
@@ -33,8 +37,10 @@ use crate::{
 };
 use attempt::Mover;
 use backlog::Backlog;
+use detour::Detours;
 use exchange::Exchange;
 use keys::Keys;
+use lists::Lists;
 use responder::Responder;
 use wait::Waiting;
 use watch::Watch;
@@ -82,6 +88,8 @@ pub struct Status {
     pub handoff: Duration,
     /// Why the user's last move or pause failed, if it did.
     pub error: Option<Error>,
+    /// Changes whenever either end's address list does.
+    pub lists: u8,
 }
 
 /// What TCP may send, and what it must report.
@@ -114,6 +122,8 @@ pub struct Connection {
     keys: Keys,
     mover: Mover,
     responder: Responder,
+    lists: Lists,
+    detours: Detours,
     backlog: Option<Backlog>,
     waiting: Waiting,
     watch: Watch,
@@ -183,6 +193,8 @@ impl Connection {
             },
             mover: Mover::new(role),
             responder: Responder::default(),
+            lists: Lists::default(),
+            detours: Detours::default(),
             backlog: None,
             waiting: Waiting::default(),
             watch: Watch::default(),
@@ -230,14 +242,26 @@ impl Connection {
             }
             (Stage::Open, Event::Shutdown) => self.announce_close(cx, out),
             (Stage::Open, Event::Timer) => self.on_timer(cx, out),
-            (Stage::Open, Event::Move(local)) => self.start_move(cx, local, out),
+            (Stage::Open, Event::Move(local)) => self.start_move(
+                cx,
+                Path {
+                    local,
+                    ..cx.tcp.path
+                },
+                out,
+            ),
+            (Stage::Open, Event::Point(path)) => self.start_move(cx, path, out),
+            (Stage::Open, Event::Announce(list)) => self.announce(cx, list, out),
+            (Stage::Open, Event::Forwarded(incoming)) => self.on_forwarded(cx, incoming, out),
             (Stage::Open, Event::Pause) => self.start_pause(cx, out),
             (Stage::Open, Event::Derived(key)) => self.on_derived(cx, key, out),
             (Stage::Open, Event::Rebound(rebinding, result)) => {
                 self.on_rebound(cx, rebinding, result, out)
             }
             (Stage::Open, Event::Port(port)) => self.on_port(cx, port, out),
-            (_, Event::Move(_) | Event::Pause) => self.finish(Err(Error::Closed), out),
+            (_, Event::Move(_) | Event::Point(_) | Event::Pause) => {
+                self.finish(Err(Error::Closed), out)
+            }
             (Stage::Closed, _) => {}
             (_, Event::Abandon(cause)) => self.fall_back(cx, cause, out),
             (_, Event::Closed) => {
@@ -331,15 +355,19 @@ impl Connection {
             return Routes::default();
         }
         let [current, next] = self.token_routes();
-        let [own, peers] = self.candidates();
-        let aliases = [self.previous.map(|(path, _)| path), own, peers];
-        let [previous, own, peers] = aliases.map(|path| path.map(Route::Alias));
-        [current, next, previous, own, peers]
+        let alias = |path: Option<Path>| path.map(Route::Alias);
+        let [own, detour, peers] = self.candidates().map(alias);
+        let previous = alias(self.previous.map(|(path, _)| path));
+        [current, next, previous, own, detour, peers]
     }
 
     /// The paths that moves are verifying.
-    fn candidates(&self) -> [Option<Path>; 2] {
-        [self.mover.candidate(), self.responder.candidate()]
+    fn candidates(&self) -> [Option<Path>; 3] {
+        [
+            self.mover.candidate(),
+            self.mover.detour(),
+            self.responder.candidate(),
+        ]
     }
 
     fn token_routes(&self) -> [Option<Route>; 2] {
@@ -354,6 +382,7 @@ impl Connection {
             self.exchange.deadline(),
             self.mover.deadline(),
             self.responder.deadline(),
+            self.list_deadline(),
             self.backlog.as_ref().map(|backlog| backlog.due),
             self.waiting.deadline(),
             self.waiting.next_probe().filter(|_| self.mover.is_idle()),
@@ -381,6 +410,7 @@ impl Connection {
             moves: self.moves,
             handoff: self.handoff,
             error: self.error,
+            lists: self.lists.changes,
         }
     }
 
@@ -405,7 +435,7 @@ impl Connection {
                 self.waiting.peer_aborted = true;
                 out.verdict = Verdict::Pass;
             }
-            Some(Message::Abort) if segment.has(RST) => self.on_aborted_request(incoming, out),
+            Some(Message::Abort) if segment.has(RST) => self.on_aborted_request(cx, incoming, out),
             _ if segment.has(RST) => self.on_refusal(cx, incoming, out),
             Some(Message::Request { .. }) => self.on_request(cx, incoming, out),
             Some(Message::Challenge { .. }) => self.on_challenge(cx, incoming, out),
@@ -416,8 +446,24 @@ impl Connection {
             Some(Message::Pause { .. } | Message::Paused { .. }) if !current => {}
             Some(Message::Pause { number, proof }) => self.on_pause(cx, *number, proof, out),
             Some(Message::Paused { number, proof }) => self.on_paused(cx, *number, proof, out),
+            _ if !trusted => {}
+            Some(Message::List {
+                version,
+                entry,
+                proof,
+            }) => self.on_list(cx, *version, *entry, proof, out),
+            Some(Message::Listed {
+                version,
+                have,
+                proof,
+            }) => self.on_listed(cx, *version, *have, proof, out),
+            Some(Message::Invite {
+                number,
+                address,
+                proof,
+            }) => self.on_invite(cx, *number, *address, proof, out),
             // The rest is not authenticated, so it must be as hard to forge as data.
-            _ if !(trusted && *in_window) => {}
+            _ if !in_window => {}
             Some(Message::Key {
                 have,
                 offset,
@@ -440,6 +486,7 @@ impl Connection {
             return self.fall_back(cx, Fallback::KeyTimeout, out);
         }
         self.exchange.on_timer(cx, out);
+        self.send_list(cx, out);
         self.mover_timer(cx, out);
         self.watch_timer(cx, out);
         // A probe must leave from where a rebinding puts us; the timer comes back for it.
@@ -502,6 +549,8 @@ impl Connection {
     fn resume(&mut self, cx: &Context<'_>, restart: Restart, out: &mut Output) {
         let waited = self.waiting.leave(out);
         self.waiting.limit_orphan(cx, restart.ack);
+        self.lists.retry(cx.retransmit_at(1));
+        self.detours.end_search();
         self.backlog = Backlog::new(cx, restart.ack, restart.peer_nxt);
         out.act(Action::Restart(Restart {
             resend: restart.resend || waited,

@@ -30,6 +30,7 @@ pub enum Topic {
 counters! {
     Negotiate {
         Offered Answered Negotiated KeyShared KeyResent KeyDerived
+        ListSent ListDelivered ListReceived
 
         FallbackDisabled FallbackLoopback FallbackSigned FallbackMptcp FallbackFastOpen
         FallbackRepair FallbackKernel FallbackNoTimestamps FallbackInsecure FallbackNoRoom
@@ -38,18 +39,19 @@ counters! {
     }
     Move {
         MoveStarted MoveNewPort RequestSent ProbeSent ResponseSent MoveCompleted Repaired Nudged
-        PauseCompleted
+        PauseCompleted DetourSent DetourLimited Detoured InviteSent
 
         FailedSyntax FailedDenied FailedNotMigratable FailedFamily FailedAddress FailedHost
         FailedNoWait FailedNoKey FailedRefused FailedStripped FailedBadProof FailedTimedOut
         FailedUnconfirmed FailedSuperseded FailedClosed SendFailed
 
         RequestDeferred RequestDuplicate ChallengeSent PeerMoved PeerRepaired ResponseDuplicate
+        RequestForwarded InviteReceived Adopted
     }
     Refuse {
         RefusedToken RefusedCollision RefusedHash RefusedOld RefusedTupleTaken RefusedAddress
         RefusedBacklog RefusedChallenge RefusedResponse RefusedConfirm RefusedPause RefusedRebind
-        RefusedUnreadable
+        RefusedUnreadable RefusedList RefusedInvite
     }
     Wait {
         WaitReset WaitTimeout WaitPause WaitResumed WaitExpired

@@ -5,7 +5,8 @@
 use crate::key::Nonce;
 use crate::wire::{Message, Segment};
 use crate::{
-    Counter, Counters, Duration, Endpoint, Error, Fallback, HostSecret, Instant, Key, Path,
+    Addresses, Counter, Counters, Duration, Endpoint, Error, Fallback, HostSecret, Instant, Key,
+    Path,
 };
 use arrayvec::ArrayVec;
 
@@ -81,6 +82,12 @@ pub enum Event<'a> {
     Timer,
     /// A user asks for a move to this local endpoint, which the host has found usable.
     Move(Endpoint),
+    /// A user asks for a move to this path, whose remote end may be new too.
+    Point(Path),
+    /// A user names our other addresses.
+    Announce(Addresses),
+    /// A Migrate SYN that went to an address which we have left has been passed on to us.
+    Forwarded(&'a Incoming),
     /// A user asks for a pause.
     Pause,
     /// The host or the application gives migration up.

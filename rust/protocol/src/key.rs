@@ -61,6 +61,9 @@ pub(crate) enum Label {
     Pause = 4,
     Paused = 5,
     Ratchet = 6,
+    List = 7,
+    Listed = 8,
+    Invite = 9,
 }
 
 impl Drop for Key {

@@ -19,6 +19,7 @@
 )]
 
 mod address;
+mod command;
 mod connection;
 mod counter;
 mod curve;
@@ -32,7 +33,8 @@ mod steer;
 mod time;
 pub mod wire;
 
-pub use address::{Address, Endpoint, Path};
+pub use address::{Address, Addresses, Endpoint, Path};
+pub use command::Command;
 pub use connection::{Connection, Gate, State, Status};
 pub use counter::{Counter, Counters, Topic};
 pub use curve::{Agreement, Curve, KeyPair};

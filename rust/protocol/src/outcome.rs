@@ -75,13 +75,15 @@ fallbacks! {
 pub enum Error {
     /// What was written is no address.
     Syntax,
+    /// It is more addresses than a list holds.
+    TooMany,
     /// The caller is neither the owner nor an administrator.
     Denied,
     /// The connection is plain TCP.
     NotMigratable,
     /// The address is of the other family.
     Family,
-    /// The address is not unicast.
+    /// The address is not unicast, or is link-local and meant for a list.
     Address,
     /// The host cannot use the path, and gave this positive errno.
     Host(i32),
@@ -109,7 +111,7 @@ impl Error {
     /// What counts it.
     pub fn counter(self) -> Counter {
         match self {
-            Self::Syntax => Counter::FailedSyntax,
+            Self::Syntax | Self::TooMany => Counter::FailedSyntax,
             Self::Denied => Counter::FailedDenied,
             Self::NotMigratable => Counter::FailedNotMigratable,
             Self::Family => Counter::FailedFamily,

@@ -15,7 +15,7 @@ pub enum Route {
 }
 
 /// All of a connection's keys. The same one may appear twice.
-pub type Routes = [Option<Route>; 5];
+pub type Routes = [Option<Route>; 6];
 
 /// The connections that have a token.
 pub enum Found<Id> {

@@ -2,7 +2,7 @@
 
 //! TCP headers and our options, to and from bytes.
 
-use crate::{Curve, Token};
+use crate::{Address, Curve, Token};
 use arrayvec::ArrayVec;
 
 /// The option kind that sets a connection up and describes it.
@@ -37,12 +37,34 @@ const TYPE_RESPONSE: u8 = 1;
 const TYPE_CONFIRM: u8 = 2;
 const TYPE_PAUSE: u8 = 3;
 const TYPE_PAUSED: u8 = 4;
+const TYPE_LISTED: u8 = 5;
+const TYPE_INVITE: u8 = 6;
+/// The rest of a List's type is its count and its index, three bits each.
+const TYPE_LIST: u8 = 0x40;
 
 /// Part of a public key.
 pub type Fragment = ArrayVec<u8, MAX_FRAGMENT>;
 
 /// An option with its kind and length.
 pub type Encoded = ArrayVec<u8, MAX_OPTION>;
+
+/// One address of a list. The empty list has one entry, of zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Entry {
+    /// How many addresses the list has, up to 7.
+    pub count: u8,
+    /// Which of them this is.
+    pub index: u8,
+    /// The address.
+    pub address: Address,
+}
+
+impl Entry {
+    /// The type of its message.
+    pub(crate) fn code(&self) -> u8 {
+        TYPE_LIST | (self.count & 7) << 3 | self.index & 7
+    }
+}
 
 /// One of our options. `Documentation/protocol.rst` explains the fields.
 #[allow(missing_docs)]
@@ -88,6 +110,24 @@ pub enum Message {
     Pause { number: u8, proof: [u8; 8] },
     /// I have stopped.
     Paused { number: u8, proof: [u8; 8] },
+    /// I can be reached here too.
+    List {
+        version: u8,
+        entry: Entry,
+        proof: [u8; 8],
+    },
+    /// I have that many entries of your list.
+    Listed {
+        version: u8,
+        have: u8,
+        proof: [u8; 8],
+    },
+    /// My request from this address does not get through, so send yours to it.
+    Invite {
+        number: u8,
+        address: Address,
+        proof: [u8; 8],
+    },
 }
 
 /// What we need of a TCP header.
@@ -194,6 +234,28 @@ impl Message {
                     number: r.u8()?,
                     proof: r.bytes()?,
                 },
+                TYPE_LISTED => Self::Listed {
+                    version: r.u8()?,
+                    have: r.u8()?,
+                    proof: r.bytes()?,
+                },
+                TYPE_INVITE => Self::Invite {
+                    number: r.u8()?,
+                    address: Address(r.bytes()?),
+                    proof: r.bytes()?,
+                },
+                code if code & !0x3f == TYPE_LIST => {
+                    let (count, index) = (code >> 3 & 7, code & 7);
+                    (index < count.max(1)).then_some(Self::List {
+                        version: r.u8()?,
+                        entry: Entry {
+                            count,
+                            index,
+                            address: Address(r.bytes()?),
+                        },
+                        proof: r.bytes()?,
+                    })?
+                }
                 _ => return None,
             },
         };
@@ -247,6 +309,24 @@ impl Message {
             Self::Paused { number, proof } => {
                 option(KIND_MIGRATE, &[&[TYPE_PAUSED, *number], proof])
             }
+            Self::List {
+                version,
+                entry,
+                proof,
+            } => option(
+                KIND_MIGRATE,
+                &[&[entry.code(), *version], &entry.address.0, proof],
+            ),
+            Self::Listed {
+                version,
+                have,
+                proof,
+            } => option(KIND_MIGRATE, &[&[TYPE_LISTED, *version, *have], proof]),
+            Self::Invite {
+                number,
+                address,
+                proof,
+            } => option(KIND_MIGRATE, &[&[TYPE_INVITE, *number], &address.0, proof]),
         }
     }
 }
@@ -254,7 +334,7 @@ impl Message {
 fn option(kind: u8, fields: &[&[u8]]) -> Encoded {
     let mut encoded = Encoded::new();
     for field in core::iter::once(&[kind, 0][..]).chain(fields.iter().copied()) {
-        // The longest message, a full fragment, fills the buffer exactly.
+        // The longest messages fill the buffer exactly.
         let _ = encoded.try_extend_from_slice(field);
     }
     let length = encoded.len() as u8;

@@ -303,7 +303,10 @@ fn closing_ends_a_move_and_refuses_the_next() {
     sim[CLIENT].move_to(3);
     assert_eq!(sim[CLIENT].finished, [Err(Error::Closed); 2]);
     let engine = sim[CLIENT].engine.as_ref().unwrap();
-    assert_eq!((engine.routes(), engine.deadline()), ([None; 5], None));
+    assert_eq!(
+        (engine.routes(), engine.deadline()),
+        (migrate_protocol::Routes::default(), None)
+    );
 }
 
 #[test]

@@ -103,3 +103,15 @@ fn a_pause_that_supersedes_an_unconfirmed_move_can_be_ended_by_the_peer() {
     assert_eq!(sim[CLIENT].finished, [Ok(())]);
     sim.assert_settled();
 }
+
+#[test]
+fn a_peer_that_missed_every_response_of_a_resumption_is_woken() {
+    let mut sim = Sim::ready();
+    sim[SERVER].pause();
+    sim.run(secs(1));
+    sim[SERVER].move_to(1);
+    sim.run(ms(25));
+    sim.run_on(secs(11), |_| Fate::Lose);
+    sim.run(secs(20));
+    sim.assert_settled();
+}

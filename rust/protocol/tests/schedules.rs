@@ -20,13 +20,13 @@ const FATES: [Fate; 7] = [
 ];
 
 /// Random requests, data, resets and replays on a bad network.
-fn storm(seed: u64, movers: &[usize], pauses: bool) -> Sim {
+fn storm(seed: u64, movers: &[usize], pauses: bool, lists: bool) -> Sim {
     println!("seed {seed}");
     let (mut sim, mut random) = (Sim::ready(), Random(seed));
     let trouble = random.pick(&[10, 30, 60]);
     for _ in 0..25 {
         let (side, mover) = (random.pick(&[CLIENT, SERVER]), random.pick(movers));
-        match random.below(10) {
+        match random.below(if lists { 14 } else { 10 }) {
             0..=2 => sim[mover].move_to(random.pick(&[1, 2, 3, 4])),
             3 if pauses => sim[mover].pause(),
             4 => sim.inject(&sim.reset_for(side)),
@@ -38,6 +38,8 @@ fn storm(seed: u64, movers: &[usize], pauses: bool) -> Sim {
                     packet,
                 ]));
             }
+            10..=12 => sim[side].announce(random.pick(&[&[][..], &[2], &[1, 3], &[4, 3, 2, 1]])),
+            13 => sim[side].point(random.pick(&[1, 2]), random.pick(&[1, 2, 3])),
             _ => sim[side].write(100),
         }
         let time = ms(random.pick(&[0, 5, 15, 25, 100, 500, 3000, 11_000]));
@@ -68,19 +70,28 @@ fn heal(mut sim: Sim) {
     }
     sim.run(secs(60));
     sim.assert_settled();
+    for (side, peer) in SIDES {
+        let engine = |side: usize| sim[side].engine.as_ref().unwrap();
+        assert_eq!(engine(side).announced(), engine(peer).peer_addresses());
+    }
 }
 
 #[test]
 fn one_end_moves() {
-    (0..SEEDS).for_each(|seed| heal(storm(seed, &[seed as usize % 2], false)));
+    (0..SEEDS).for_each(|seed| heal(storm(seed, &[seed as usize % 2], false, false)));
 }
 
 #[test]
 fn both_ends_move() {
-    (0..SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], false)));
+    (0..SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], false, false)));
 }
 
 #[test]
 fn both_ends_move_and_pause() {
-    (0..SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], true)));
+    (0..SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], true, false)));
+}
+
+#[test]
+fn both_ends_move_pause_announce_and_point() {
+    (0..2 * SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], true, true)));
 }

@@ -51,6 +51,12 @@ class End:
     def move(self, text, flags=0):
         write_file(self.host, self.name, text, flags)
 
+    def announce(self, peer, *addresses):
+        """Returns when `peer` has the list."""
+        text = " ".join(addresses)
+        self.move(f"announce {text}")
+        until(lambda: peer.status()["peer_addresses"] == (text or "none"), f"the list '{text}'")
+
     def status(self):
         return read_file(self.host, self.name)
 

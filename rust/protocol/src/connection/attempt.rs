@@ -3,7 +3,7 @@
 //! What a connection keeps about its own requests.
 
 use crate::key::Nonce;
-use crate::{Endpoint, Error, Instant, Path, Role};
+use crate::{Context, Error, Instant, Path, Role};
 
 /// After this many requests under one key, the last number is used again. That is safe, as none
 /// of them was answered, and keeps all within the half of the number space that compares rightly.
@@ -14,7 +14,15 @@ pub(super) enum Purpose {
     Move,
     /// A move to where we are, sent once, that no user waits for.
     Probe,
+    /// A move to where the peer is said to be, sent once, that no user waits for.
+    Reach,
     Pause,
+}
+
+impl Purpose {
+    pub(super) fn is_users(self) -> bool {
+        matches!(self, Self::Move | Self::Pause)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -39,6 +47,10 @@ pub(super) struct Attempt {
     pub(super) purpose: Purpose,
     pub(super) phase: Phase,
     pub(super) path: Path,
+    /// A second path that the request has gone on, and until when no other takes its place.
+    pub(super) detour: Option<(Path, Instant)>,
+    /// The response changed the socket's path.
+    pub(super) changed: bool,
     pub(super) started: Instant,
     pub(super) retransmit: Instant,
     pub(super) give_up: Instant,
@@ -55,11 +67,11 @@ pub(super) struct Attempt {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Standing {
     Confirmed,
-    /// It may have paused.
+    /// It may have paused, or may not have resumed.
     Unsure,
     /// The socket has left `origin`, and the peer may not have followed.
     Ahead {
-        origin: Endpoint,
+        origin: Path,
     },
     /// The socket has gone back, and the peer may be bound to `abandoned`.
     Back {
@@ -109,7 +121,7 @@ impl Mover {
     pub(super) fn is_for_user(&self) -> bool {
         self.attempt
             .as_ref()
-            .is_some_and(|attempt| attempt.purpose != Purpose::Probe)
+            .is_some_and(|attempt| attempt.purpose.is_users())
     }
 
     pub(super) fn awaits_confirmation(&self) -> bool {
@@ -123,10 +135,16 @@ impl Mover {
 
     pub(super) fn candidate(&self) -> Option<Path> {
         match (&self.attempt, self.standing) {
-            (Some(attempt), _) if attempt.purpose == Purpose::Move => Some(attempt.path),
+            (Some(attempt), _) if matches!(attempt.purpose, Purpose::Move | Purpose::Reach) => {
+                Some(attempt.path)
+            }
             (_, Standing::Back { abandoned }) => Some(abandoned),
             _ => None,
         }
+    }
+
+    pub(super) fn detour(&self) -> Option<Path> {
+        self.attempt.as_ref()?.detour.map(|(path, _)| path)
     }
 
     /// Nothing more will be done to put the peer right.
@@ -150,10 +168,18 @@ impl Mover {
         index < self.used_first.unwrap_or(self.used)
     }
 
-    pub(super) fn take_number(&mut self) {
-        if self.used < NUMBERS_PER_KEY {
-            self.used = self.used.saturating_add(1);
-            self.number = self.number.wrapping_add(1);
+    /// Counts a transmission, and returns the attempt with its number.
+    pub(super) fn transmission(&mut self, cx: &Context<'_>) -> Option<(&mut Attempt, u8)> {
+        let attempt = self.attempt.as_mut()?;
+        if attempt.phase == Phase::Starting {
+            attempt.sent = 0;
+            if self.used < NUMBERS_PER_KEY {
+                self.used = self.used.saturating_add(1);
+                self.number = self.number.wrapping_add(1);
+            }
         }
+        attempt.sent = attempt.sent.saturating_add(1);
+        attempt.retransmit = cx.retransmit_at(attempt.sent);
+        Some((attempt, self.number))
     }
 }

@@ -243,5 +243,6 @@ impl Connection {
         }
         self.keys = Keys::derived(key, self.sequences);
         self.transmit_attempt(cx, out);
+        self.send_list(cx, out);
     }
 }

@@ -45,6 +45,10 @@ impl Keys {
         })
     }
 
+    pub(super) fn is_derived(&self) -> bool {
+        matches!(self, Self::Derived(_))
+    }
+
     pub(super) fn get(&mut self) -> Option<&mut Directions> {
         match self {
             Self::Derived(directions) => Some(directions),

@@ -9,7 +9,7 @@ use crate::event::Then;
 use crate::key::{proves, Label, Nonce, Proof};
 use crate::wire::{Message, SYN};
 use crate::{
-    Action, Context, Counter, Curve, Duration, Endpoint, Error, Incoming, Outgoing, Output, Path,
+    Action, Context, Counter, Curve, Duration, Error, Incoming, Instant, Outgoing, Output, Path,
     Rebinding, Restart, Role, Tcp, Verdict,
 };
 
@@ -22,9 +22,11 @@ const CONFIRM_PATIENCE: Duration = Duration::secs(5);
 const RESPONSES_BEFORE_ASKING_AGAIN: u8 = 3;
 
 impl Connection {
-    pub(super) fn start_move(&mut self, cx: &Context<'_>, local: Endpoint, out: &mut Output) {
+    pub(super) fn start_move(&mut self, cx: &Context<'_>, path: Path, out: &mut Output) {
         out.count(Counter::MoveStarted);
-        self.start(cx, Purpose::Move, local, out);
+        self.detours.end_search();
+        self.detours.wanted = Some(path.local.address);
+        self.start(cx, Purpose::Move, path, out);
     }
 
     pub(super) fn start_pause(&mut self, cx: &Context<'_>, out: &mut Output) {
@@ -32,25 +34,30 @@ impl Connection {
             self.fail(cx, Error::Superseded, out);
             return self.finish(Err(Error::NoWait), out);
         }
-        self.start(cx, Purpose::Pause, cx.tcp.path.local, out);
+        self.start(cx, Purpose::Pause, cx.tcp.path, out);
     }
 
     pub(super) fn start_probe(&mut self, cx: &Context<'_>, out: &mut Output) {
         if self.mover.is_idle() {
-            self.start(cx, Purpose::Probe, cx.tcp.path.local, out);
+            self.start(cx, Purpose::Probe, cx.tcp.path, out);
         }
     }
 
-    fn start(&mut self, cx: &Context<'_>, purpose: Purpose, local: Endpoint, out: &mut Output) {
+    pub(super) fn start(
+        &mut self,
+        cx: &Context<'_>,
+        purpose: Purpose,
+        path: Path,
+        out: &mut Output,
+    ) {
         self.end_attempt(Err(Error::Superseded), out);
         let give_up = cx.now.after(PATIENCE);
         self.mover.attempt = Some(Attempt {
             purpose,
             phase: Phase::Starting,
-            path: Path {
-                local,
-                remote: cx.tcp.path.remote,
-            },
+            path,
+            detour: None,
+            changed: false,
             started: cx.now,
             retransmit: give_up,
             give_up,
@@ -65,117 +72,166 @@ impl Connection {
 
     /// Sends what the attempt's phase calls for, if there is a key.
     pub(super) fn transmit_attempt(&mut self, cx: &Context<'_>, out: &mut Output) {
-        self.transmit(cx, 0, out);
-    }
-
-    fn transmit(&mut self, cx: &Context<'_>, echo: u32, out: &mut Output) {
-        let Some(keys) = self.keys.get() else { return };
-        if self.mover.phase() == Some(Phase::Starting) {
-            self.mover.take_number();
-        }
-        let Some(attempt) = &mut self.mover.attempt else {
-            return;
-        };
-        let (key, number, path) = (&keys.own, self.mover.number, attempt.path);
-        let token = key.token(self.sequences);
-        if attempt.phase == Phase::Starting {
-            attempt.sent = 0;
-        }
-        attempt.sent = attempt.sent.saturating_add(1);
-        attempt.retransmit = cx.retransmit_at(attempt.sent);
-
-        let outgoing = match (attempt.phase, attempt.purpose) {
-            (Phase::Responded { nonce, mss }, _) => {
-                let proof = key.proof(
-                    self.sequences,
-                    Label::Response,
-                    self.role,
-                    &[&[number], &nonce, &mss.to_be_bytes()],
-                );
-                out.count(Counter::ResponseSent);
-                Outgoing {
-                    path,
-                    echo,
-                    ..cx.ack(Message::Response {
-                        number,
-                        token,
-                        mss,
-                        proof,
-                    })
-                }
-            }
-            (_, Purpose::Pause) => {
-                attempt.phase = Phase::Pausing;
-                let proof = key.proof(self.sequences, Label::Pause, self.role, &[&[number]]);
-                cx.ack(Message::Pause { number, proof })
-            }
-            (_, purpose) => {
-                let seq = cx.tcp.snd_nxt.wrapping_sub(1);
-                attempt.phase = Phase::Requested {
-                    seq,
-                    snd_una: cx.tcp.snd_una,
-                    at: cx.now,
-                };
-                if purpose == Purpose::Probe {
-                    attempt.give_up = cx.probe_deadline();
-                    attempt.retransmit = attempt.give_up;
-                    out.count(Counter::ProbeSent);
-                } else {
-                    out.count(Counter::RequestSent);
-                }
-                let proof = key.request(self.sequences, seq, number);
-                Outgoing {
-                    path,
-                    flags: SYN,
-                    seq,
-                    ack: 0,
-                    ..cx.ack(Message::Request {
-                        number,
-                        token,
-                        proof,
-                    })
-                }
-            }
-        };
-        out.act(Action::Send(outgoing));
-    }
-
-    pub(super) fn mover_timer(&mut self, cx: &Context<'_>, out: &mut Output) {
         let Some(attempt) = &self.mover.attempt else {
             return;
         };
-        if attempt.give_up <= cx.now {
+        match (attempt.phase, attempt.purpose) {
+            _ if !self.keys.is_derived() => {}
+            (Phase::Responded { .. }, _) => self.transmit_response(cx, 0, out),
+            (_, Purpose::Pause) => self.transmit_pause(cx, out),
+            _ => {
+                let detour = self.next_detour(cx, out);
+                self.transmit_request(cx, detour, out);
+                self.invite(cx, out);
+            }
+        }
+    }
+
+    /// The same request goes on the attempt's path and on `detour`. The first challenge wins.
+    pub(super) fn transmit_request(
+        &mut self,
+        cx: &Context<'_>,
+        detour: Option<Path>,
+        out: &mut Output,
+    ) {
+        let (Some(keys), Some((attempt, number))) = (self.keys.get(), self.mover.transmission(cx))
+        else {
+            return;
+        };
+        let seq = cx.tcp.snd_nxt.wrapping_sub(1);
+        attempt.phase = Phase::Requested {
+            seq,
+            snd_una: cx.tcp.snd_una,
+            at: cx.now,
+        };
+        if !attempt.purpose.is_users() {
+            attempt.give_up = cx.probe_deadline();
+            attempt.retransmit = attempt.give_up;
+        }
+        out.count(match attempt.purpose {
+            Purpose::Probe => Counter::ProbeSent,
+            Purpose::Reach => Counter::DetourSent,
+            _ => Counter::RequestSent,
+        });
+        if let Some(path) = detour {
+            attempt.detour = Some((path, cx.probe_deadline()));
+            out.count(Counter::DetourSent);
+        }
+
+        let request = Message::Request {
+            number,
+            token: keys.own.token(self.sequences),
+            proof: keys.own.request(self.sequences, seq, number),
+        };
+        for path in [attempt.path].into_iter().chain(detour) {
+            out.act(Action::Send(Outgoing {
+                path,
+                flags: SYN,
+                seq,
+                ack: 0,
+                ..cx.ack(request.clone())
+            }));
+        }
+    }
+
+    fn transmit_response(&mut self, cx: &Context<'_>, echo: u32, out: &mut Output) {
+        let (Some(keys), Some((attempt, number))) = (self.keys.get(), self.mover.transmission(cx))
+        else {
+            return;
+        };
+        let Phase::Responded { nonce, mss } = attempt.phase else {
+            return;
+        };
+        let fields: [&[u8]; 3] = [&[number], &nonce, &mss.to_be_bytes()];
+        let response = Message::Response {
+            number,
+            token: keys.own.token(self.sequences),
+            mss,
+            proof: keys
+                .own
+                .proof(self.sequences, Label::Response, self.role, &fields),
+        };
+        out.count(Counter::ResponseSent);
+        out.act(Action::Send(Outgoing {
+            path: attempt.path,
+            echo,
+            ..cx.ack(response)
+        }));
+    }
+
+    fn transmit_pause(&mut self, cx: &Context<'_>, out: &mut Output) {
+        let (Some(keys), Some((attempt, number))) = (self.keys.get(), self.mover.transmission(cx))
+        else {
+            return;
+        };
+        attempt.phase = Phase::Pausing;
+        let proof = keys
+            .own
+            .proof(self.sequences, Label::Pause, self.role, &[&[number]]);
+        out.act(Action::Send(cx.ack(Message::Pause { number, proof })));
+    }
+
+    pub(super) fn mover_timer(&mut self, cx: &Context<'_>, out: &mut Output) {
+        if self.mover.deadline().is_none_or(|due| cx.now < due) {
+            return;
+        }
+        let requested = matches!(self.mover.phase(), Some(Phase::Requested { .. }));
+        if requested {
+            self.detours.begin_search();
+        }
+        let Some(attempt) = &self.mover.attempt else {
+            return;
+        };
+        // A probe goes on until it has tried each alternative once.
+        let searching = requested && attempt.purpose == Purpose::Probe && self.untried(cx) > 0;
+        if attempt.give_up <= cx.now && !searching {
             let error = match attempt.phase {
                 Phase::Starting => Error::NoKey,
                 Phase::Responded { .. } => Error::Unconfirmed,
                 _ => attempt.trouble,
             };
-            self.fail(cx, error, out);
-        } else if attempt.retransmit <= cx.now {
-            // A NAT that remembers the 4-tuple may have missed the handshake among late segments
-            // of its last use, and then drops every response. A new handshake puts it right.
-            let stuck =
-                self.mover.awaits_confirmation() && attempt.sent >= RESPONSES_BEFORE_ASKING_AGAIN;
-            if stuck && attempt.purpose == Purpose::Move && !attempt.asked_again {
-                let again = Attempt {
-                    phase: Phase::Starting,
-                    trouble: Error::Unconfirmed,
-                    asked_again: true,
-                    ..attempt.clone()
-                };
-                self.drop_attempt();
-                self.mover.attempt = Some(again);
-            }
-            self.transmit_attempt(cx, out);
+            return self.fail(cx, error, out);
         }
+        // A NAT that remembers the 4-tuple may have missed the handshake among late segments
+        // of its last use, and then drops every response. A new handshake puts it right.
+        let stuck =
+            self.mover.awaits_confirmation() && attempt.sent >= RESPONSES_BEFORE_ASKING_AGAIN;
+        if stuck && (attempt.purpose == Purpose::Move || attempt.changed) && !attempt.asked_again {
+            let again = Attempt {
+                phase: Phase::Starting,
+                trouble: Error::Unconfirmed,
+                asked_again: true,
+                ..attempt.clone()
+            };
+            self.drop_attempt();
+            self.mover.attempt = Some(again);
+        }
+        self.transmit_attempt(cx, out);
     }
 
-    /// The attempt whose Migrate SYN `incoming` acknowledges.
+    /// The attempt whose Migrate SYN `incoming` acknowledges, on either of its paths.
     fn answered_by(&mut self, incoming: &Incoming) -> Option<&mut Attempt> {
+        let on_detour = self.mover.detour() == Some(incoming.path);
         self.mover.attempt.as_mut().filter(|attempt| {
             let acknowledged = matches!(attempt.phase, Phase::Requested { seq, .. } if incoming.segment.acknowledges_syn(seq));
-            acknowledged && attempt.path == incoming.path
+            acknowledged && (attempt.path == incoming.path || on_detour)
         })
+    }
+
+    /// The attempt's own path leads to no peer. It ends now, or when the other ways have had
+    /// their time.
+    fn dead_end(&mut self, cx: &Context<'_>, error: Error, out: &mut Output) {
+        self.detours.begin_search();
+        let under_way = self.mover.detour().is_some() || self.may_invite(cx);
+        let ways = self.untried(cx).saturating_add(under_way.into());
+        match &mut self.mover.attempt {
+            Some(attempt) if ways > 0 => {
+                let each = cx.probe_deadline().since(cx.now);
+                let limit = cx.now.after(each.times(2).times(ways as u64));
+                attempt.give_up = attempt.give_up.min(limit);
+            }
+            _ => self.fail(cx, error, out),
+        }
     }
 
     /// A reset without a mark. The peer may have a stale socket on the 4-tuple, so a move tries
@@ -188,6 +244,9 @@ impl Connection {
             return;
         };
         out.verdict = Verdict::Drop;
+        if attempt.path != incoming.path {
+            return;
+        }
         attempt.trouble = Error::Refused;
         if !peer_has_key {
             return;
@@ -195,8 +254,9 @@ impl Connection {
         if attempt.purpose == Purpose::Move && !attempt.other_port {
             attempt.other_port = true;
             out.act(Action::PickPort(attempt.path));
+            self.detours.begin_search();
         } else {
-            self.fail(cx, Error::Refused, out);
+            self.dead_end(cx, Error::Refused, out);
         }
     }
 
@@ -207,8 +267,16 @@ impl Connection {
     }
 
     /// A marked reset that answers our request: the peer aborted while we were away.
-    pub(super) fn on_aborted_request(&mut self, incoming: &Incoming, out: &mut Output) {
-        if self.answered_by(incoming).is_some() {
+    pub(super) fn on_aborted_request(
+        &mut self,
+        cx: &Context<'_>,
+        incoming: &Incoming,
+        out: &mut Output,
+    ) {
+        // Anybody may be at another address.
+        if incoming.path.remote != cx.tcp.path.remote {
+            self.on_refusal(cx, incoming, out);
+        } else if self.answered_by(incoming).is_some() {
             out.refuse(Counter::AbortReceived, Verdict::Drop);
             self.end_attempt(Err(Error::Refused), out);
             out.act(Action::Expire { reset: true });
@@ -223,7 +291,7 @@ impl Connection {
                 out.count(Counter::MoveNewPort);
                 self.transmit_attempt(cx, out);
             }
-            _ => self.fail(cx, Error::Refused, out),
+            _ => self.dead_end(cx, Error::Refused, out),
         }
     }
 
@@ -233,10 +301,15 @@ impl Connection {
         let Some(attempt) = self.answered_by(incoming) else {
             return;
         };
-        attempt.trouble = Error::Stripped;
+        let usual = attempt.path == incoming.path;
+        if usual {
+            attempt.trouble = Error::Stripped;
+        }
         if incoming.path != cx.tcp.path {
             out.verdict = Verdict::Reset;
-            self.fail(cx, Error::Stripped, out);
+            if usual {
+                self.dead_end(cx, Error::Stripped, out);
+            }
         }
     }
 
@@ -277,7 +350,9 @@ impl Connection {
             return;
         };
         if !expected.is_some_and(|expected| proves(&proof, &expected)) {
-            attempt.trouble = Error::BadProof;
+            if attempt.path == incoming.path {
+                attempt.trouble = Error::BadProof;
+            }
             return out.count(Counter::RefusedChallenge);
         }
 
@@ -290,11 +365,24 @@ impl Connection {
             resend: cx.tcp.snd_una == snd_una,
             // A handshake gets through where data does not, on a path that a move chose.
             probe_mtu: attempt.purpose == Purpose::Probe
+                && incoming.path == cx.tcp.path
                 && has_moved
                 && received == snd_una
                 && snd_una != cx.tcp.snd_nxt,
         };
-        let path = attempt.path;
+        let path = incoming.path;
+        let detoured = path != attempt.path;
+        if detoured {
+            // A challenge may yet come on the other path, and must not draw a reset.
+            attempt.detour = Some((attempt.path, cx.now));
+            attempt.path = path;
+            if attempt.purpose == Purpose::Probe {
+                attempt.purpose = Purpose::Reach;
+            }
+        }
+        if detoured || attempt.purpose == Purpose::Reach {
+            self.detours.refund();
+        }
         self.exchange.proven(out);
         self.rebind(
             cx,
@@ -325,6 +413,7 @@ impl Connection {
             mss: restart.mss,
         };
         attempt.sent = 0;
+        attempt.changed |= from != cx.tcp.path;
         attempt.give_up = attempt.give_up.max(cx.now.after(CONFIRM_PATIENCE));
         if attempt.purpose == Purpose::Probe {
             self.waiting.note_repair(&cx.tcp, restart.ack);
@@ -332,9 +421,9 @@ impl Connection {
             self.waiting.forget_repairs();
         }
         if from != cx.tcp.path && !matches!(self.mover.standing, Standing::Ahead { .. }) {
-            self.mover.standing = Standing::Ahead { origin: from.local };
+            self.mover.standing = Standing::Ahead { origin: from };
         }
-        self.transmit(cx, echo, out);
+        self.transmit_response(cx, echo, out);
         self.resume(cx, restart, out);
     }
 
@@ -369,15 +458,24 @@ impl Connection {
         if !self.is_reply(Label::Confirm, number, &nonce, proof) {
             return out.count(Counter::RefusedConfirm);
         }
-        if purpose == Purpose::Move {
-            self.record_move(cx.now.since(started));
-            out.count(Counter::MoveCompleted);
-        } else {
-            out.count(Counter::Repaired);
+        match purpose {
+            Purpose::Move => self.complete_move(cx, started, out),
+            Purpose::Reach => {
+                self.record_move(cx.now.since(started));
+                out.count(Counter::Detoured);
+            }
+            _ => out.count(Counter::Repaired),
         }
+        self.responder.release(&cx.tcp.path);
         self.waiting.stop_probing();
         self.end_attempt(Ok(()), out);
         self.mover.settle();
+    }
+
+    fn complete_move(&mut self, cx: &Context<'_>, started: Instant, out: &mut Output) {
+        self.record_move(cx.now.since(started));
+        self.detours.wanted = None;
+        out.count(Counter::MoveCompleted);
     }
 
     pub(super) fn on_paused(
@@ -400,28 +498,47 @@ impl Connection {
         self.ratchet();
     }
 
-    /// The peer has moved, so a probe has nothing left to find, and a move has a new destination.
-    pub(super) fn follow_peer(&mut self, cx: &Context<'_>, out: &mut Output) {
+    /// The peer's handshake has taken the socket away from `from`, or left it there. So a probe
+    /// has nothing left to find, and a move has a new destination, or has arrived. Returns whether
+    /// it has.
+    pub(super) fn follow_peer(&mut self, cx: &Context<'_>, from: Path, out: &mut Output) -> bool {
+        let now = cx.tcp.path;
+        let adopted = now.local != from.local;
+        match &mut self.mover.standing {
+            standing if adopted => *standing = Standing::Confirmed,
+            Standing::Ahead { origin } => origin.remote = now.remote,
+            _ => {}
+        }
         let Some(attempt) = self.mover.attempt.clone() else {
-            return;
+            return false;
         };
-        let same_peer = attempt.path.remote == cx.tcp.path.remote;
-        if same_peer && (self.mover.awaits_confirmation() || attempt.purpose != Purpose::Probe) {
-            return;
+        if adopted
+            && attempt.purpose == Purpose::Move
+            && attempt.path.local.address == now.local.address
+        {
+            self.complete_move(cx, attempt.started, out);
+            self.end_attempt(Ok(()), out);
+            return true;
+        }
+        let same_peer =
+            !adopted && (from.remote == now.remote || attempt.path.remote == now.remote);
+        if same_peer && (self.mover.awaits_confirmation() || attempt.purpose.is_users()) {
+            return false;
         }
         self.drop_attempt();
-        if attempt.purpose != Purpose::Probe {
-            let path = Path {
-                remote: cx.tcp.path.remote,
-                ..attempt.path
-            };
+        if attempt.purpose.is_users() {
             self.mover.attempt = Some(Attempt {
-                path,
+                path: Path {
+                    remote: now.remote,
+                    ..attempt.path
+                },
+                detour: None,
                 phase: Phase::Starting,
                 ..attempt
             });
             self.transmit_attempt(cx, out);
         }
+        false
     }
 
     /// Ends the attempt, and takes the socket back to where the peer last confirmed it. The peer
@@ -433,12 +550,8 @@ impl Connection {
             Standing::Ahead { origin } => {
                 let from = cx.tcp.path;
                 self.mover.standing = Standing::Back { abandoned: from };
-                let path = Path {
-                    local: origin,
-                    ..from
-                };
                 out.act(Action::Rebind(Rebinding {
-                    path,
+                    path: origin,
                     from,
                     then: Then::Probe,
                 }));
@@ -457,10 +570,21 @@ impl Connection {
 
     fn drop_attempt(&mut self) {
         if self.mover.awaits_confirmation() {
+            if self
+                .mover
+                .attempt
+                .as_ref()
+                .is_some_and(|attempt| attempt.changed)
+            {
+                self.responder.outdate();
+            }
             self.ratchet();
         }
-        if (self.mover.phase(), self.mover.standing) == (Some(Phase::Pausing), Standing::Confirmed)
-        {
+        let unanswered = matches!(
+            self.mover.phase(),
+            Some(Phase::Pausing | Phase::Responded { .. })
+        );
+        if unanswered && self.mover.standing == Standing::Confirmed {
             self.mover.standing = Standing::Unsure;
         }
         self.mover.attempt = None;

@@ -8,8 +8,8 @@ use crate::event::Then;
 use crate::key::{proves, Label, Proof};
 use crate::wire::{Message, ACK, SYN};
 use crate::{
-    Action, Context, Counter, Duration, Incoming, Instant, Key, Outgoing, Output, Path, Restart,
-    Verdict,
+    Action, Address, Context, Counter, Duration, Incoming, Instant, Key, Outgoing, Output, Path,
+    Restart, Role, Token, Verdict,
 };
 
 /// How long new data waits for the response to a challenge.
@@ -36,6 +36,8 @@ pub(super) struct Responder {
     newest: Option<(u8, Instant)>,
     /// A move under that key has completed.
     spent: bool,
+    /// A move of ours has ended since the newest I came, so the peer has given that request up.
+    outdated: bool,
     candidate: Option<Candidate>,
 }
 
@@ -74,6 +76,33 @@ impl Responder {
         }
     }
 
+    /// No response is to be expected from the remote end of `path`.
+    pub(super) fn release(&mut self, path: &Path) {
+        if let Some(candidate) = &mut self.candidate {
+            candidate.holding &= candidate.path.remote != path.remote;
+        }
+    }
+
+    pub(super) fn outdate(&mut self) {
+        self.outdated = true;
+    }
+
+    /// Whether a request from `address` has just got through.
+    pub(super) fn is_challenging(&self, address: Address) -> bool {
+        self.candidate
+            .as_ref()
+            .is_some_and(|candidate| candidate.holding && candidate.path.remote.address == address)
+    }
+
+    /// Notes an authentic I. Returns false if it is old.
+    pub(super) fn admit(&mut self, number: u8, now: Instant) -> bool {
+        let order = self.order(number);
+        if order == Order::New {
+            (self.newest, self.outdated) = (Some((number, now)), false);
+        }
+        order != Order::Old
+    }
+
     fn order(&self, number: u8) -> Order {
         match self.newest.map(|(newest, _)| number.wrapping_sub(newest)) {
             _ if self.spent => Order::Old,
@@ -86,12 +115,20 @@ impl Responder {
 
 impl Connection {
     /// Whether the peer's present or next key passes `check`. If the next does, it takes over.
-    fn authenticate(&mut self, check: impl Fn(&Key) -> bool, out: &mut Output) -> bool {
+    /// A `token` says which to try, so that a wrong guess costs one hash.
+    pub(super) fn authenticate(
+        &mut self,
+        token: Option<Token>,
+        check: impl Fn(&Key) -> bool,
+        out: &mut Output,
+    ) -> bool {
         let Some(keys) = self.keys.get() else {
             return false;
         };
-        if !check(&keys.peer) {
-            let Some(next) = keys.next(self.sequences, self.role.peer()).filter(check) else {
+        let named = |known: Option<Token>| token.is_none() || token == known;
+        if !(named(Some(keys.token)) && check(&keys.peer)) {
+            let next = named(keys.next_token).then(|| keys.next(self.sequences, self.role.peer()));
+            let Some(next) = next.flatten().filter(check) else {
                 return false;
             };
             keys.promote(next);
@@ -101,7 +138,8 @@ impl Connection {
         true
     }
 
-    pub(super) fn on_request(&mut self, cx: &Context<'_>, incoming: &Incoming, out: &mut Output) {
+    /// Judges a request, and makes its path the candidate. Returns whether it deserves an answer.
+    fn take_request(&mut self, cx: &Context<'_>, incoming: &Incoming, out: &mut Output) -> bool {
         let Incoming { segment, path, .. } = incoming;
         let Some(Message::Request {
             number,
@@ -109,6 +147,70 @@ impl Connection {
             proof,
         }) = segment.message
         else {
+            return false;
+        };
+        let sequences = self.sequences;
+        let check = |key: &Key| proves(&proof, &key.request(sequences, segment.seq, number));
+        if !self.authenticate(Some(token), check, out) {
+            out.refuse(Counter::RefusedHash, Verdict::Reset);
+            return false;
+        }
+
+        out.verdict = Verdict::Drop;
+        let order = self.responder.order(number);
+        match order {
+            Order::Old => {
+                out.count(Counter::RefusedOld);
+                return false;
+            }
+            Order::Same => out.count(Counter::RequestDuplicate),
+            Order::New => {}
+        }
+
+        // This may be our own request, reflected. Nobody could answer the challenge to that, but
+        // its number must not make the peer's real requests look old.
+        let first_key = self.keys.get().is_some_and(|keys| keys.peer_is_first);
+        if first_key && self.mover.used_under_first_key(self.role, number) {
+            return true;
+        }
+        if order == Order::New && path.remote != cx.tcp.path.remote {
+            self.detours.rewind();
+        }
+        self.responder.admit(number, cx.now);
+        let first_seen = self.responder.newest.map_or(cx.now, |(_, at)| at);
+        self.responder.candidate = Some(Candidate {
+            path: *path,
+            at: cx.now,
+            snd_una: cx.tcp.snd_una,
+            repeated: order == Order::Same,
+            holding: cx.now < first_seen.after(REQUEST_LIFE),
+        });
+        true
+    }
+
+    /// It did not come by the path that a handshake must verify, so it gets no challenge. It only
+    /// says where to send a request of our own.
+    pub(super) fn on_forwarded(&mut self, cx: &Context<'_>, incoming: &Incoming, out: &mut Output) {
+        let mut path = incoming.path;
+        if !path
+            .remote
+            .address
+            .may_stand_for(cx.tcp.path.remote.address)
+        {
+            return out.count(Counter::RefusedAddress);
+        }
+        if self.take_request(cx, incoming, out) && self.responder.candidate() == Some(path) {
+            out.count(Counter::RequestForwarded);
+            self.responder.release(&path);
+            (path.local, path.remote) = (cx.tcp.path.local, self.way_back(cx, path.remote));
+            path.local.address = self.detours.wanted.unwrap_or(path.local.address);
+            self.reach(cx, path, out);
+        }
+    }
+
+    pub(super) fn on_request(&mut self, cx: &Context<'_>, incoming: &Incoming, out: &mut Output) {
+        let Incoming { segment, path, .. } = incoming;
+        let Some(Message::Request { number, token, .. }) = segment.message else {
             return;
         };
         // With migration off, the host passes on a request that it cannot place.
@@ -120,45 +222,19 @@ impl Connection {
             self.previous.map(|(path, _)| path),
             self.mover.candidate(),
         ];
-        if !ours.iter().flatten().any(|ours| ours.local == path.local) {
+        let known = ours.iter().flatten().any(|ours| ours.local == path.local);
+        if !self.take_request(cx, incoming, out) {
+            return;
+        }
+        if !known && !self.welcomes(path.local.address) {
+            // The peer has lost track of us. Probes put it right, and know now where it may be.
+            self.responder.release(path);
+            self.waiting.doubt(cx.now, REQUEST_LIFE);
             return out.refuse(Counter::RefusedAddress, Verdict::Reset);
         }
+
         let sequences = self.sequences;
-        let check = |key: &Key| {
-            proves(&proof, &key.request(sequences, segment.seq, number))
-                && key.token(sequences) == token
-        };
-        if !self.authenticate(check, out) {
-            return out.refuse(Counter::RefusedHash, Verdict::Reset);
-        }
-
-        out.verdict = Verdict::Drop;
-        let order = self.responder.order(number);
         let Some(keys) = self.keys.get() else { return };
-        match order {
-            Order::Old => return out.count(Counter::RefusedOld),
-            Order::Same => out.count(Counter::RequestDuplicate),
-            Order::New => {}
-        }
-
-        // This may be our own request, reflected. Nobody could answer the challenge to that, but
-        // its number must not make the peer's real requests look old.
-        if !(keys.peer_is_first && self.mover.used_under_first_key(self.role, number)) {
-            let responder = &mut self.responder;
-            let first_seen = responder
-                .newest
-                .filter(|_| order == Order::Same)
-                .map_or(cx.now, |(_, at)| at);
-            responder.newest = Some((number, first_seen));
-            responder.candidate = Some(Candidate {
-                path: *path,
-                at: cx.now,
-                snd_una: cx.tcp.snd_una,
-                repeated: order == Order::Same,
-                holding: cx.now < first_seen.after(REQUEST_LIFE),
-            });
-        }
-
         keys.expect_next(sequences, self.role.peer());
         let (seq, ack, received) = (
             cx.tcp.snd_nxt.wrapping_sub(1),
@@ -238,6 +314,10 @@ impl Connection {
             return out.refuse(Counter::RefusedOld, Verdict::Drop);
         }
 
+        let Some(new) = self.path_after_response(cx, path, number) else {
+            return out.refuse(Counter::RefusedAddress, Verdict::Drop);
+        };
+
         let candidate = self
             .responder
             .candidate
@@ -259,15 +339,33 @@ impl Connection {
             echo,
             restart,
         };
-        self.rebind(
-            cx,
-            Path {
+        self.rebind(cx, new, then, out);
+    }
+
+    /// Where a valid response on `path` takes the socket, if anywhere.
+    ///
+    /// Each end owns its half of the path, and gives it up only for an address that it welcomes.
+    /// If both ends ask that of each other at once, the active opener has its way.
+    fn path_after_response(&self, cx: &Context<'_>, path: &Path, number: u8) -> Option<Path> {
+        let present = cx.tcp.path;
+        let just_left = self
+            .previous
+            .is_some_and(|(previous, _)| previous.local == path.local);
+        let yields =
+            !self.mover.awaits_confirmation() || (self.role == Role::Passive && !just_left);
+        let current = self.responder.order(number) == Order::Same && !self.responder.outdated;
+        if yields
+            && current
+            && path.local.port == present.local.port
+            && self.welcomes(path.local.address)
+        {
+            Some(*path)
+        } else {
+            (path.local == present.local || just_left).then_some(Path {
                 remote: path.remote,
-                ..cx.tcp.path
-            },
-            then,
-            out,
-        );
+                ..present
+            })
+        }
     }
 
     /// The socket has gone from `from` to the address that answered on `path`.
@@ -283,26 +381,36 @@ impl Connection {
         if let Some(candidate) = &mut self.responder.candidate {
             candidate.holding = false;
         }
+        let adopted = from.local != cx.tcp.path.local;
+        // The peer may yet act on a response of ours that this handshake has overruled.
+        let overruled = adopted && self.mover.awaits_confirmation();
+        self.waiting.stop_probing();
+        self.resume(cx, restart, out);
+        let arrived = self.follow_peer(cx, from, out);
+
         if from == cx.tcp.path {
             out.count(Counter::PeerRepaired);
         } else {
-            self.record_move(
-                self.responder
-                    .newest
-                    .map_or(Duration::ZERO, |(_, at)| cx.now.since(at)),
-            );
+            if !arrived {
+                let began = self.responder.newest.map_or(cx.now, |(_, at)| at);
+                self.record_move(cx.now.since(began));
+            }
             self.waiting.forget_repairs();
+        }
+        if from.remote != cx.tcp.path.remote {
             out.count(Counter::PeerMoved);
         }
-        self.waiting.stop_probing();
-        self.resume(cx, restart, out);
-        self.follow_peer(cx, out);
+        if adopted {
+            out.count(Counter::Adopted);
+        }
+
         if path == cx.tcp.path {
             self.mover.settle();
             // Its acknowledgement may be the one that ends a closing state.
             out.verdict = Verdict::Pass;
-        } else {
-            // The peer reached us at an address that we have left, or have yet to take.
+        }
+        // Or the peer reached us at an address that we have left.
+        if overruled || path != cx.tcp.path {
             self.put_peer_right(cx, out);
         }
     }
@@ -327,12 +435,12 @@ impl Connection {
                 &key.proof(sequences, Label::Pause, peer, &[&[number]]),
             )
         };
-        if cx.wait == Duration::ZERO || !self.authenticate(check, out) {
+        if cx.wait == Duration::ZERO || !self.authenticate(None, check, out) {
             return out.count(Counter::RefusedPause);
         }
         match self.responder.order(number) {
             Order::New => {
-                self.responder.newest = Some((number, cx.now));
+                self.responder.admit(number, cx.now);
                 self.enter_wait(cx, Cause::Pause, out);
             }
             Order::Same if self.waiting.is_paused() => {}

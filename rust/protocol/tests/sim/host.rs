@@ -169,11 +169,46 @@ impl Host {
 
     /// Asks for a move to the host's `n`th address.
     pub fn move_to(&mut self, n: u8) {
-        let mut address = self.tcp.path.local.address;
-        address.0[15] = n;
-        let local = Connection::check_target(&self.tcp.path, address).unwrap();
+        let local = Connection::check_target(&self.tcp.path, self.address(n)).unwrap();
         self.requests += 1;
         self.handle(Event::Move(local));
+    }
+
+    /// Asks for a move from its `n`th address to the peer's `m`th.
+    pub fn point(&mut self, n: u8, m: u8) {
+        let mut path = self.tcp.path;
+        (path.local.address.0[15], path.remote.address.0[15]) = (n, m);
+        self.requests += 1;
+        self.handle(Event::Point(path));
+    }
+
+    pub fn address(&self, n: u8) -> Address {
+        let mut address = self.tcp.path.local.address;
+        address.0[15] = n;
+        address
+    }
+
+    pub fn announce(&mut self, places: &[u8]) {
+        let list = places.iter().map(|n| self.address(*n)).collect();
+        self.handle(Event::Announce(list));
+    }
+
+    /// What the peer has announced.
+    pub fn peer_places(&self) -> Vec<u8> {
+        let list = self.engine.as_ref().unwrap().peer_addresses();
+        list.iter().map(|address| address.0[15]).collect()
+    }
+
+    /// Hands it a request as a redirection cache would.
+    pub fn forward(&mut self, packet: &Packet) {
+        self.handle(Event::Forwarded(&Incoming {
+            segment: packet.segment(),
+            path: Path {
+                remote: packet.from,
+                ..self.tcp.path
+            },
+            in_window: false,
+        }));
     }
 
     /// Which of its addresses the socket has.

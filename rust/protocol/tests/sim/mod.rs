@@ -5,7 +5,8 @@
 //! The client has every address of 192.0.2.0/24 and the server every one of 203.0.113.0/24; both
 //! start at the first. After each step, the simulator checks that
 //!
-//! - each socket's remote endpoint is one from which the real peer answered a challenge;
+//! - each socket's remote endpoint is one from which the real peer answered a challenge
+//!   or a request;
 //! - a user's request lacks a result exactly while the state is `Moving`;
 //! - the action list had room to spare, and no timer keeps firing without time passing.
 
@@ -127,6 +128,18 @@ pub fn losing(kinds: &[Kind]) -> impl FnMut(&Packet) -> Fate + '_ {
     }
 }
 
+/// A network from which these addresses are gone, each given by its host and its number.
+pub fn without(gone: &[(usize, u8)]) -> impl FnMut(&Packet) -> Fate + '_ {
+    |packet| {
+        let place = |end: Endpoint| (usize::from(end.address.0[12] == 203), end.address.0[15]);
+        if gone.contains(&place(packet.from)) || gone.contains(&place(packet.to)) {
+            Fate::Lose
+        } else {
+            Fate::Deliver
+        }
+    }
+}
+
 /// A network on which the `n`th packet of `kind`, counted from 0, meets `fate`.
 pub fn nth(kind: Kind, n: usize, fate: Fate) -> impl FnMut(&Packet) -> Fate {
     let mut seen = 0;
@@ -150,7 +163,7 @@ pub struct Sim {
     /// By time of arrival, then of sending.
     flying: BTreeMap<(Instant, usize), Packet>,
     launched: usize,
-    /// Where the hosts began, and where they have answered challenges from.
+    /// Where the hosts began, and where they have answered challenges and requests from.
     answered: Vec<Endpoint>,
 }
 
@@ -343,7 +356,8 @@ impl Sim {
     fn flush(&mut self, network: &mut impl FnMut(&Packet) -> Fate) {
         for side in [CLIENT, SERVER] {
             for packet in std::mem::take(&mut self[side].outbox) {
-                if packet.kind() == Kind::Response && !self.answered.contains(&packet.from) {
+                let proves = matches!(packet.kind(), Kind::Response | Kind::Challenge);
+                if proves && !self.answered.contains(&packet.from) {
                     self.answered.push(packet.from);
                 }
                 self.log.push((self.now, packet.clone()));

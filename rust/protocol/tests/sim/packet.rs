@@ -15,6 +15,9 @@ pub enum Kind {
     Confirm,
     Pause,
     Paused,
+    List,
+    Listed,
+    Invite,
     Reset,
     Other,
 }
@@ -89,6 +92,9 @@ impl Packet {
             Some(Message::Confirm { .. }) => Kind::Confirm,
             Some(Message::Pause { .. }) => Kind::Pause,
             Some(Message::Paused { .. }) => Kind::Paused,
+            Some(Message::List { .. }) => Kind::List,
+            Some(Message::Listed { .. }) => Kind::Listed,
+            Some(Message::Invite { .. }) => Kind::Invite,
             _ => Kind::Other,
         }
     }
