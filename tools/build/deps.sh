@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # Installs whatever the build, the tests and the linters lack.
-# With "tools", only what the daemon and the command need.
+# With "tools", only what the daemon and the command need; with "trace", the tracer.
 
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/common.sh"
@@ -11,13 +11,14 @@ while read -r package; do
 	status=$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null || true)
 	[ "$status" = installed ] || missing+=("$package")
 done < <({
-	if [ "${1:-}" = tools ]; then
-		echo build-essential rustc-web cargo-web ca-certificates
-	else
-		sed 's/#.*//' "$ROOT/tools/build/packages"
-	fi
+	echo build-essential rustc-web cargo-web ca-certificates
+	case ${1:-} in
+	tools) ;;
+	trace) echo llvm-22-dev libstd-rust-web-dev-bpf ;;
+	*) sed 's/#.*//' "$ROOT/tools/build/packages" ;;
+	esac
 	[ "${KERNEL:-}" != debug ] || echo clang-22 lld-22 llvm-22
-} | xargs -n1)
+} | xargs -n1 | sort -u)
 
 apt_as_root() {
 	local sudo=()
@@ -33,7 +34,7 @@ if [ ${#missing[@]} -gt 0 ]; then
 	apt_as_root update
 	apt_as_root install -y --no-install-recommends "${missing[@]}"
 fi
-[ "${1:-}" != tools ] || exit 0
+[[ ${1:-} != @(tools|trace) ]] || exit 0
 
 # Installing these would start them on this machine. They run only in the VM.
 if [ ! -d "$SERVERS" ]; then

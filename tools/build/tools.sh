@@ -6,6 +6,7 @@
 . "$(dirname "$0")/common.sh"
 
 cd "$ROOT"
+tracer=$(tools/build/trace.sh)
 out=$CACHE/out/tools-$({
 	rustc --version
 	find Cargo.* proc/uapi tools/{build/tools.sh,example,host,library,migrate*} -type f | sort | xargs sha256sum
@@ -22,4 +23,14 @@ if [ ! -d "$out" ]; then
 	publish "$out"
 fi
 touch "$out"
-echo "$out"
+
+# The tracer is built apart, so that a change to one does not rebuild the other.
+all=$out-${tracer##*/}
+[ -d "$all" ] || lock_cache
+if [ ! -d "$all" ]; then
+	mkdir -p "$all.part"
+	cp -lf "$out"/* "$tracer"/* "$all.part"
+	publish "$all"
+fi
+touch "$all"
+echo "$all"

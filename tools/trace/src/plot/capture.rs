@@ -1,0 +1,220 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The TCP segments of a pcap or pcapng file.
+
+use crate::event::Path;
+use anyhow::{bail, ensure, Context, Result};
+use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, LenSource, TcpSlice, TransportSlice};
+use pcap_parser::traits::PcapNGPacketBlock;
+use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError};
+use std::io::{Cursor, Read};
+use std::net::{IpAddr, SocketAddr};
+
+/// More than the longest block, which BIG TCP makes.
+const BUFFER: usize = 4 << 20;
+const KIND_MIGRATE: u8 = 16;
+
+/// The messages of a move.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Message {
+    Request,
+    Challenge,
+    Response,
+    Confirm,
+}
+
+pub struct Segment {
+    /// Seconds since 1970.
+    pub time: f64,
+    /// As its sender sees it.
+    pub path: Path,
+    pub seq: u32,
+    pub ack: Option<u32>,
+    pub syn: bool,
+    pub rst: bool,
+    /// Of its data, captured or not.
+    pub length: u32,
+    pub message: Option<Message>,
+}
+
+fn message(tcp: &TcpSlice<'_>) -> Option<Message> {
+    let mut options = tcp.options();
+    let body = loop {
+        options = match *options {
+            [1, ref rest @ ..] => rest,
+            [KIND_MIGRATE, length, ..] => break options.get(2..length.into())?,
+            [2..=255, length @ 2..=255, ..] => options.get(length.into()..)?,
+            _ => return None,
+        }
+    };
+    match (tcp.syn(), tcp.ack(), body) {
+        (true, false, _) => Some(Message::Request),
+        (true, true, _) => Some(Message::Challenge),
+        (false, _, [1, ..]) => Some(Message::Response),
+        (false, _, [2, ..]) => Some(Message::Confirm),
+        _ => None,
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Interface {
+    link: Linktype,
+    ticks_per_second: f64,
+    offset: f64,
+}
+
+impl Interface {
+    /// Fails for an unknown kind of link.
+    fn slice<'a>(&self, frame: &'a [u8]) -> Result<Option<LaxSlicedPacket<'a>>> {
+        let cooked = |at: usize, length: usize| {
+            let kind = u16::from_be_bytes(*frame.get(at..)?.first_chunk()?);
+            let payload = frame.get(length..)?;
+            Some(LaxSlicedPacket::from_ether_type(EtherType(kind), payload))
+        };
+        Ok(match self.link {
+            Linktype::ETHERNET => LaxSlicedPacket::from_ethernet(frame).ok(),
+            Linktype::LINUX_SLL => cooked(14, 16),
+            Linktype::LINUX_SLL2 => cooked(0, 20),
+            Linktype::RAW | Linktype::IPV4 | Linktype::IPV6 => LaxSlicedPacket::from_ip(frame).ok(),
+            Linktype(other) => {
+                bail!("its link type {other} is not Ethernet, raw IP or that of `tcpdump -i any`")
+            }
+        })
+    }
+}
+
+/// `missing` bytes of the packet were not captured.
+fn segment(time: f64, packet: &LaxSlicedPacket<'_>, missing: u32) -> Option<Segment> {
+    let Some(TransportSlice::Tcp(tcp)) = &packet.transport else {
+        return None;
+    };
+    let (source, destination): (IpAddr, IpAddr) = match packet.net.as_ref()? {
+        LaxNetSlice::Ipv4(ip) => (
+            ip.header().source_addr().into(),
+            ip.header().destination_addr().into(),
+        ),
+        LaxNetSlice::Ipv6(ip) => (
+            ip.header().source_addr().into(),
+            ip.header().destination_addr().into(),
+        ),
+        _ => return None,
+    };
+    let payload = packet.ip_payload()?;
+    let cut = payload.incomplete || payload.len_source == LenSource::Slice;
+    Some(Segment {
+        time,
+        path: Path {
+            local: SocketAddr::new(source, tcp.source_port()),
+            remote: SocketAddr::new(destination, tcp.destination_port()),
+        },
+        seq: tcp.sequence_number(),
+        ack: tcp.ack().then(|| tcp.acknowledgment_number()),
+        syn: tcp.syn(),
+        rst: tcp.rst(),
+        length: (tcp.payload().len() as u32).saturating_add(if cut { missing } else { 0 }),
+        message: message(tcp),
+    })
+}
+
+#[derive(Default)]
+struct Decoder {
+    interfaces: Vec<Interface>,
+    packets: u64,
+    /// Packets that end inside their headers.
+    cut_short: u64,
+}
+
+impl Decoder {
+    fn block(&mut self, block: &PcapBlockOwned<'_>) -> Result<Option<Segment>> {
+        match block {
+            PcapBlockOwned::LegacyHeader(header) => self.interfaces.push(Interface {
+                // The high bits tell of a frame check sequence.
+                link: Linktype(header.network.0 & 0xFFFF),
+                ticks_per_second: [1e6, 1e9][usize::from(header.is_nanosecond_precision())],
+                offset: 0.0,
+            }),
+            PcapBlockOwned::Legacy(p) => {
+                return self.packet(0, p.ts_sec, p.ts_usec.into(), p.data, p.origlen)
+            }
+            PcapBlockOwned::NG(Block::SectionHeader(_)) => self.interfaces.clear(),
+            PcapBlockOwned::NG(Block::InterfaceDescription(described)) => {
+                let base = [10f64, 2f64][usize::from(described.if_tsresol >> 7)];
+                self.interfaces.push(Interface {
+                    link: described.linktype,
+                    ticks_per_second: base.powi((described.if_tsresol & 0x7F).into()),
+                    offset: described.if_tsoffset as f64,
+                });
+            }
+            PcapBlockOwned::NG(Block::EnhancedPacket(p)) => {
+                let ticks = u64::from(p.ts_high) << 32 | u64::from(p.ts_low);
+                return self.packet(p.if_id, 0, ticks, p.packet_data(), p.origlen);
+            }
+            PcapBlockOwned::NG(_) => {}
+        }
+        Ok(None)
+    }
+
+    fn packet(
+        &mut self,
+        interface: u32,
+        seconds: u32,
+        ticks: u64,
+        frame: &[u8],
+        length: u32,
+    ) -> Result<Option<Segment>> {
+        self.packets += 1;
+        let interface = self.interfaces.get(interface as usize);
+        let interface = interface.context("a packet names an interface that it lacks")?;
+        let time =
+            interface.offset + f64::from(seconds) + ticks as f64 / interface.ticks_per_second;
+        let missing = length.saturating_sub(frame.len() as u32);
+        let packet = interface.slice(frame)?;
+        let whole = packet.as_ref().is_some_and(|p| p.stop_err.is_none());
+        self.cut_short += u64::from(missing > 0 && !whole);
+        Ok(packet.and_then(|packet| segment(time, &packet, missing)))
+    }
+}
+
+/// Passes on the segments in the file's order. Of a damaged file, it uses what comes first.
+pub fn read(mut input: impl Read + Send, mut sink: impl FnMut(Segment)) -> Result<()> {
+    // The parser wants the header from one read, which a pipe need not give.
+    let mut head = Vec::new();
+    input.by_ref().take(1 << 16).read_to_end(&mut head)?;
+    ensure!(!head.is_empty(), "it is empty");
+    for (magic, tool) in [(&b"\x1f\x8b"[..], "zcat"), (b"\x28\xb5\x2f\xfd", "zstdcat")] {
+        ensure!(
+            !head.starts_with(magic),
+            "it is compressed; try: {tool} FILE | migrate-trace plot -"
+        );
+    }
+    let mut reader = pcap_parser::create_reader(BUFFER, Cursor::new(head).chain(input))
+        .ok()
+        .context("it is not a pcap or pcapng file, as `tcpdump -w` and Wireshark write")?;
+
+    let mut decoder = Decoder::default();
+    loop {
+        match reader.next() {
+            Ok((length, block)) => {
+                decoder.block(&block)?.map(&mut sink);
+                reader.consume(length);
+            }
+            Err(PcapError::Incomplete(_)) => ensure!(reader.refill().is_ok(), "reading it failed"),
+            Err(PcapError::Eof) => break,
+            Err(_) => {
+                let packets = decoder.packets;
+                eprintln!(
+                    "migrate-trace: the capture is cut off or damaged after {packets} packets"
+                );
+                break;
+            }
+        }
+    }
+    if decoder.cut_short > 0 {
+        eprintln!(
+            "migrate-trace: left out {} packets that lack part of their headers; \
+             capture at least 160 bytes of each",
+            decoder.cut_short
+        );
+    }
+    Ok(())
+}
