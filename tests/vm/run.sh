@@ -15,7 +15,10 @@ case ${CLOCK:-real} in
 real | icount) ;;
 *) die "CLOCK=$CLOCK: choose real or icount" ;;
 esac
-
+case ${CPUS:-turns} in
+turns | parallel) ;;
+*) die "CPUS=$CPUS: choose turns or parallel" ;;
+esac
 [ -z "${IMAGE:-}" ] || [ -f "$IMAGE" ] || die "IMAGE=$IMAGE is no file"
 
 kernel=$("$ROOT/tools/build/kernel.sh")
@@ -48,14 +51,15 @@ make_initramfs() {
 	cp /bin/busybox "$root/bin/"
 	# The module fits only the kernel that it was built with.
 	[ -n "${IMAGE:-}" ] || cp "$kernel/tcp_migrate.ko" "$root/"
-	install -m755 "$ROOT/tests/vm/init" "$root/init"
+	install -m755 "$ROOT"/tests/vm/{init,sanitizers.sh} "$root/"
 	{
 		echo "run=${run@Q} directory=${PWD@Q}"
 		for setting in \
 			"PATH=$tools:/usr/sbin:/usr/bin:/sbin:/bin:$SERVERS/usr/sbin:$SERVERS/usr/bin" \
 			"HOME=/tmp" "TERM=${TERM:-dumb}" "CASE=${CASE:-}" "TCP_MIGRATE_KO=$kernel/tcp_migrate.ko" \
 			"TCP_MIGRATE_KERNEL=$kernel" "TCP_MIGRATE_SERVERS=$SERVERS" \
-			"TCP_MIGRATE_UPSTREAM=${UPSTREAM:-}"; do
+			"TCP_MIGRATE_UPSTREAM=${UPSTREAM:-}" "TCP_MIGRATE_PATCH_ALONE=$patch_alone" \
+			"SEED=${SEED:-}" "MOVES=${MOVES:-}" "FLOOD=${FLOOD:-}"; do
 			echo "export ${setting@Q}"
 		done
 	} >"$root/job"
@@ -63,20 +67,34 @@ make_initramfs() {
 }
 
 # With five-level paging, the sanitizer kernel reports a false error under emulation.
+patch_alone=
 if [ "${CLOCK:-}" = icount ]; then
 	qemu+=(-accel tcg -cpu "max,la57=off" -smp 1 -icount "shift=0,sleep=off")
 elif kvm_works; then
 	qemu+=(-accel kvm -cpu host -smp 2)
-else
+elif [ "${CPUS:-}" = parallel ]; then
 	# With a thread for each CPU, QEMU 7.2 can keep running code that the kernel has
 	# since patched, which ends in an oops at a breakpoint that is no longer there.
+	# So CPU 1 starts offline, and the script has it online only while nothing is patched.
+	qemu+=(-accel "tcg,thread=multi" -cpu "max,la57=off" -smp 2)
+	patch_alone=1
+elif [ "${KERNEL:-}" = debug ]; then
+	# On the real clock, this kernel spends half of its time on timer ticks, and all of
+	# it if the host is busy. So time runs with its instructions, unless it is idle.
+	qemu+=(-accel "tcg,thread=single" -cpu "max,la57=off" -smp 2 -icount shift=0)
+else
 	qemu+=(-accel "tcg,thread=single" -cpu "max,la57=off" -smp 2)
 fi
 
+# The debug kernel sets up and scans all that it has.
+size=$([ "${KERNEL:-}" = debug ] && echo 1536M || echo 3072M)
+[ -z "${MEMORY:-}" ] ||
+	qemu+=(-object "memory-backend-file,id=ram,size=$size,mem-path=$MEMORY,share=on" -machine memory-backend=ram)
+
 make_initramfs
 qemu+=(
-	-m 3072 -initrd "$work/initramfs"
-	-append "console=ttyS1 loglevel=7 panic=-1 oops=panic panic_on_warn=1"
+	-m "$size" -initrd "$work/initramfs"
+	-append "console=ttyS1 loglevel=7 panic=-1 oops=panic panic_on_warn=1${patch_alone:+ maxcpus=1}"
 	-virtfs "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
 	-chardev "stdio,id=terminal,signal=$([ -n "$run" ] && echo on || echo off)"
 	-serial chardev:terminal -serial "file:$work/log" -serial "file:$work/status"
@@ -100,8 +118,12 @@ case $code in
 124 | 137) fail "the VM hung: it was still running after ${TIMEOUT:-900} s (set TIMEOUT for longer)" ;;
 *) die "QEMU failed with status $code" ;;
 esac
-! grep -qE '\] (WARNING:|BUG:|Oops|kernel BUG|Kernel panic|rcu: INFO:|INFO: task|unregister_netdevice: waiting)' "$work/log" ||
-	fail "the kernel reported a fault"
+faults='WARNING:|BUG:|Oops|kernel BUG|Kernel panic|rcu: INFO:|INFO: (task|trying)|ODEBUG:|unregister_netdevice: waiting'
+if grep -qE "\] ($faults)" "$work/log"; then
+	echo "--- the kernel's log from its first report ---" >&2
+	sed -En "/\] ($faults)/,\$p" "$work/log" | sed -n 1,400p >&2
+	die "the kernel reported a fault:"$'\n'"$(grep -m 20 -E "\] ($faults)" "$work/log")"
+fi
 status=$(tr -dc 0-9 <"$work/status")
 [ -n "$status" ] || fail "the VM stopped before the script ended"
 [ "$status" = 0 ] || echo "error: $run failed with status $status" >&2
