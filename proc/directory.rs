@@ -27,7 +27,7 @@ impl Write for Name<'_> {
 
 /// Fails if the socket is not, or no longer, a listed connection.
 fn describe(sock: &Sock, entry: &mut c::proc_net_dirent) -> Option<()> {
-    let (id, state) = sock.lock(|sock| Some((sock.conn()?.id?, sock.state())))?;
+    let (id, state) = sock.lock(|sock| Some((sock.conn()?.id()?, sock.state())))?;
     (entry.id, entry.uid) = (id, state.uid);
     write!(Name(&mut entry.name), "{}", state.tcp().path).ok()
 }
@@ -91,12 +91,11 @@ fn write_list(name: &str, list: &[Address], out: &mut impl Write) -> fmt::Result
 pub(crate) fn show(net: Net<'_>, id: Id, out: &mut impl Write) -> Result {
     let shown = get(net, id).ok().and_then(|sock| {
         sock.lock(|sock| {
-            let engine = &sock.conn()?.engine;
-            Some(
+            sock.conn()?.engine.view(|engine| {
                 write_status(&engine.status(), out)
                     .and_then(|()| write_list("announced", engine.announced(), out))
-                    .and_then(|()| write_list("peer_addresses", engine.peer_addresses(), out)),
-            )
+                    .and_then(|()| write_list("peer_addresses", engine.peer_addresses(), out))
+            })
         })
     });
     Ok(shown.ok_or(errno::to_error(c::ENOTCONN))??)

@@ -5,6 +5,8 @@
 use crate::sys::c;
 use migrate_protocol::Error;
 
+pub(crate) const NO_MEMORY: Error = Error::Host(c::ENOMEM as i32);
+
 /// A positive errno.
 pub(crate) fn number(error: Error) -> i32 {
     let errno = match error {

@@ -7,7 +7,7 @@ use crate::sys::{c, Locked, Sock, Waiter};
 use crate::{driver, handshake, report};
 use kernel::prelude::*;
 use kernel::sync::Arc;
-use migrate_protocol::{Address, Command, Connection, Counter, Error, Event, Path};
+use migrate_protocol::{Address, Command, Connection, Counter, Error, Event, Path, Verdict};
 
 const TCP_SYN_SENT: u8 = 2;
 const TCP_CLOSE: u8 = 7;
@@ -39,7 +39,10 @@ fn choose_path(
         local: end(current, local)?,
         remote: end(current.reversed(), remote)?,
     };
-    let id = sock.conn().and_then(|conn| conn.id).ok_or(Error::Closed)?;
+    let id = sock
+        .conn()
+        .and_then(|conn| conn.id())
+        .ok_or(Error::Closed)?;
     match sock.check_path(&path) {
         Ok(())
             if path == current || !sock.net().with_table(|table| table.is_claimed(&path, id)) =>
@@ -86,7 +89,9 @@ fn start(sock: &mut Locked<'_>, command: Command, waiter: Arc<Waiter>) -> Result
         Command::Announce(list) => {
             list.iter()
                 .try_for_each(|address| check_announced(sock, *address))?;
-            driver::handle(sock, Event::Announce(list), None);
+            if driver::handle(sock, Event::Announce(list), None) == Verdict::Drop {
+                return Err(errno::NO_MEMORY);
+            }
             waiter.complete(0);
             return Ok(());
         }

@@ -9,7 +9,7 @@ use core::mem::size_of;
 use core::net::IpAddr;
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
-use migrate_protocol::{Address, Command, Error, Event, Fallback};
+use migrate_protocol::{Address, Command, Connection, Error, Event, Fallback};
 
 const AF_INET: u16 = 2;
 const AF_INET6: u16 = 10;
@@ -98,7 +98,10 @@ fn fill(value: &mut [u8], fields: &[&[u8]]) -> usize {
 /// Writes a `struct tcp_migrate_info`.
 fn info(sock: &mut Locked<'_>, value: &mut [u8]) -> usize {
     let cause = sock.settings().cause;
-    let Some(status) = sock.conn().map(|conn| conn.engine.status()) else {
+    let Some(status) = sock
+        .conn()
+        .and_then(|conn| conn.engine.view(Connection::status))
+    else {
         fill(value, &[&[c::TCP_MIGRATE_STATE_PLAIN as u8, 0, cause]]);
         return size_of::<c::tcp_migrate_info>();
     };

@@ -2,11 +2,13 @@
 
 //! Giving a new socket its migration state, or the reason why it has none.
 
-use crate::driver::{self, Conn};
+use crate::conn::Conn;
+use crate::driver;
+use crate::engine::boxed;
 use crate::proc::settings;
 use crate::sys::{c, Locked, Net, Rx};
 use crate::{pool, report};
-use kernel::prelude::*;
+use migrate_protocol::wire::{has_option, KIND_MIGRATE, KIND_PERMIT};
 use migrate_protocol::{
     Answer, Connection, Counter, Counters, Curve, Event, Fallback, Incoming, KeyPair, Obstacles,
     Role,
@@ -27,10 +29,10 @@ pub(crate) fn obstacles(traits: u32) -> Obstacles {
 }
 
 /// Returns whether the socket is migratable now.
-fn attach(sock: &mut Locked<'_>, engine: Result<Connection, Fallback>) -> bool {
+fn attach(sock: &mut Locked<'_>, engine: Result<impl FnOnce() -> Connection, Fallback>) -> bool {
     let attached = engine.and_then(|engine| {
-        let conn = KBox::new(Conn::new(engine), GFP_ATOMIC | __GFP_NOWARN)
-            .map_err(|_| Fallback::NoMemory)?;
+        let conn = boxed(engine).and_then(|engine| boxed(|| Conn::new(engine)));
+        let conn = conn.ok_or(Fallback::NoMemory)?;
         sock.attach(conn).then_some(()).ok_or(Fallback::Disabled)
     });
     settings::set_cause(sock, attached.err());
@@ -56,23 +58,24 @@ fn admit(
 
 pub(crate) fn connect(sock: &mut Locked<'_>) {
     let engine =
-        admit(sock, None, Role::Active).map(|(curve, key)| Connection::connect(curve, key));
+        admit(sock, None, Role::Active).map(|(curve, key)| move || Connection::connect(curve, key));
     if attach(sock, engine) {
         report::socket(sock, Counter::Offered, None);
     }
 }
 
-/// Returns whether `store` was filled. A SYN without an offer leaves no trace.
+/// A SYN without an offer, good or bad, leaves no trace.
+pub(crate) fn is_offer(header: &[u8]) -> bool {
+    has_option(header, KIND_PERMIT..=KIND_MIGRATE)
+}
+
 pub(crate) fn request(
     net: Net<'_>,
     mode: u8,
     traits: u32,
     syn: &Incoming,
     store: &mut [u8; Answer::SIZE],
-) -> bool {
-    if syn.segment.message.is_none() && !syn.segment.unreadable {
-        return false;
-    }
+) {
     let (policy, mut counters) = (settings::policy(net, mode), Counters::default());
     let answer = Answer::new(&syn.segment, &policy, obstacles(traits), |curve| {
         pool::take(curve, Role::Passive, &mut counters)
@@ -84,7 +87,6 @@ pub(crate) fn request(
     );
     report::segment(net, counters, &syn.path);
     Answer::store(&answer, store);
-    true
 }
 
 pub(crate) fn syn_ack(
@@ -110,7 +112,7 @@ pub(crate) fn accept(
     match stored.map(Answer::load) {
         Some(Ok(answer)) => {
             let engine = Connection::accept(answer, sock.state().sequences(), retransmits);
-            attach(sock, engine);
+            attach(sock, engine.map(|engine| || engine));
         }
         // `request` has counted it.
         Some(Err(cause)) => settings::set_cause(sock, Some(cause)),
@@ -128,8 +130,9 @@ pub(crate) fn follow_cookie(sock: &mut Locked<'_>, rx: &Rx<'_>) {
         return;
     }
     sock.set_gate(0);
+    let sequences = sock.state().sequences();
     let engine = admit(sock, Some(Curve::P256), Role::Passive)
-        .map(|(_, key)| Connection::accept_cookie(key, sock.state().sequences()));
+        .map(|(_, key)| move || Connection::accept_cookie(key, sequences));
     if attach(sock, engine) {
         driver::handle(sock, Event::Established, None);
     }

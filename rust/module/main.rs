@@ -15,8 +15,10 @@
     clippy::unwrap_used
 )]
 
+mod conn;
 mod directory;
 mod driver;
+mod engine;
 mod handshake;
 mod pool;
 #[path = "../../proc/mod.rs"]

@@ -8,16 +8,22 @@ use migrate_protocol::{Counter, Counters, Curve, Key, KeyPair, Pool, Role};
 /// How many keys of each kind are ready when the module has loaded.
 const PRIMED: usize = 4;
 
-/// Makes one key, unless every kind has `level`. May sleep.
-fn make_key(level: usize) -> bool {
-    let Some((curve, role)) = sys::with_pool(|pool| pool.wanted(level)) else {
-        return false;
-    };
+#[inline(never)]
+fn generate(curve: Curve, role: Role) {
     let mut random = Key::default();
     sys::random(&mut random.0);
     if let Some(key) = KeyPair::generate(curve, &random.0) {
         sys::with_pool(|pool| pool.put(curve, role, key));
     }
+}
+
+/// Makes one key, unless every kind has `level`. May sleep.
+fn make_key(level: usize) -> bool {
+    let Some((curve, role)) = sys::with_pool(|pool| pool.wanted(level)) else {
+        return false;
+    };
+    generate(curve, role);
+    sys::wipe_stack();
     sys::yield_now();
     true
 }

@@ -39,7 +39,7 @@ pub(crate) fn segment(net: Net<'_>, what: impl Into<Counters>, path: &Path) {
 
 pub(crate) fn socket(sock: &mut Locked<'_>, what: impl Into<Counters>, via: Option<&Path>) {
     steps(sock.net(), what, || Subject {
-        id: sock.conn().and_then(|conn| conn.id),
+        id: sock.conn().and_then(|conn| conn.id()),
         path: sock.state().tcp().path,
         via: via.copied(),
     });

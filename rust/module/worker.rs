@@ -6,11 +6,12 @@ use crate::driver;
 use crate::sys::{self, Net, Sock};
 use migrate_protocol::{Connection, Instant};
 
+#[inline(never)]
 fn derive(sock: &Sock) {
     // The socket is not locked during the arithmetic.
     let job = sock.lock(|sock| {
         let conn = sock.conn()?;
-        Some((conn.id, conn.engine.agreement()))
+        Some((conn.id(), conn.engine.view(Connection::agreement).flatten()))
     });
     if let Some((id, agreement)) = job {
         let key = agreement.and_then(|agreement| agreement.derive());
@@ -26,6 +27,7 @@ fn derive_until(net: Net<'_>, horizon: Instant) {
         table.get(id)
     }) {
         derive(&sock);
+        sys::wipe_stack();
         sys::yield_now();
     }
 }

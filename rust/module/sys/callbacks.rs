@@ -11,7 +11,7 @@ use core::marker::PhantomData;
 use core::slice;
 use kernel::ffi::{c_int, c_ulong, c_void};
 use kernel::{error::to_result, prelude::*};
-use migrate_protocol::{Answer, Counter, Event, Steer, Verdict};
+use migrate_protocol::{may_steer, Answer, Counter, Event, Steer, Verdict};
 
 static_assert!(Answer::SIZE == c::TCP_MIGRATE_REQUEST_SIZE as usize);
 
@@ -93,8 +93,15 @@ unsafe extern "C" fn request(
     store: *mut u8,
 ) -> bool {
     // SAFETY: A segment is being received in `net`, and `store` is a request's unshared bytes.
-    let (net, rx, store) = unsafe { (Net::from_raw(net), Rx::from_raw(rx), &mut *store.cast()) };
-    rx.is_some_and(|rx| handshake::request(net, mode, traits, &rx.incoming, store))
+    let (net, rx, store) = unsafe {
+        (
+            Net::from_raw(net),
+            Rx::from_raw_if(rx, handshake::is_offer),
+            &mut *store.cast(),
+        )
+    };
+    rx.map(|rx| handshake::request(net, mode, traits, &rx.incoming, store))
+        .is_some()
 }
 
 /// # Safety
@@ -162,7 +169,10 @@ unsafe extern "C" fn steer(
     found: *mut *mut c::sock,
 ) -> c::tcp_migrate_verdict {
     // SAFETY: A segment is being received in `net`.
-    let (net, Some(rx)) = (unsafe { (Net::from_raw(net), Rx::from_raw(rx)) }) else {
+    let net = unsafe { Net::from_raw(net) };
+    // SAFETY: TCP is receiving the segment.
+    let Some(rx) = (unsafe { Rx::from_raw_if(rx, |header| may_steer(header, net.has_aliases())) })
+    else {
         return c::TCP_MIGRATE_PASS;
     };
     let is_owner = |sock: &Sock| sock.is(owner);

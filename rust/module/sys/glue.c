@@ -247,6 +247,24 @@ void tm_random(u8 *bytes, size_t len)
 	get_random_bytes(bytes, len);
 }
 
+/* Curve arithmetic goes about 6 kB deep. */
+#define WIPE_FRAME	768
+#define WIPE_FRAMES	10
+
+static noinline void wipe_frames(int count)
+{
+	u8 frame[WIPE_FRAME];
+
+	if (count > 1)
+		wipe_frames(count - 1);
+	memzero_explicit(frame, sizeof(frame));
+}
+
+void tm_wipe_stack(void)
+{
+	wipe_frames(WIPE_FRAMES);
+}
+
 void tm_yield(void)
 {
 	cond_resched();

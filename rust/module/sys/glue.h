@@ -67,6 +67,7 @@ void tm_skb_free(struct sk_buff *skb);
 u64 tm_now_us(void);
 int tm_wait_for_random(void);
 void tm_random(u8 *bytes, size_t len);
+void tm_wipe_stack(void);
 void tm_yield(void);
 int tm_wait_while(int *word, int value);
 void tm_wake(int *word);

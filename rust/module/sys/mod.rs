@@ -50,6 +50,14 @@ pub(crate) fn random(bytes: &mut [u8]) {
     unsafe { c::tm_random(bytes.as_mut_ptr(), bytes.len()) }
 }
 
+/// Overwrites what the caller's callees have left on the stack. Only for workers, whose stacks
+/// are nearly empty.
+#[inline(always)]
+pub(crate) fn wipe_stack() {
+    // SAFETY: It writes only its own frame.
+    unsafe { c::tm_wipe_stack() }
+}
+
 /// Lets other tasks run. Only for workers.
 pub(crate) fn yield_now() {
     // SAFETY: It has no preconditions but that the caller may sleep.

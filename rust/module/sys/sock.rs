@@ -3,7 +3,7 @@
 //! TCP sockets, and the segments that reach them.
 
 use super::{c, Net, Skb};
-use crate::driver::Conn;
+use crate::conn::Conn;
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 use kernel::prelude::*;
@@ -100,6 +100,20 @@ impl Rx<'_> {
     ///
     /// `raw` must be what TCP passed to a callback that lasts as long as the result.
     pub(super) unsafe fn from_raw(raw: *const c::tcp_migrate_rx) -> Option<Self> {
+        // SAFETY: The caller's promise is the same.
+        unsafe { Self::from_raw_if(raw, |_| true) }
+    }
+
+    /// Spares the parsing of a TCP header that is not `wanted`.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::from_raw`].
+    #[inline]
+    pub(super) unsafe fn from_raw_if(
+        raw: *const c::tcp_migrate_rx,
+        wanted: impl FnOnce(&[u8]) -> bool,
+    ) -> Option<Self> {
         // SAFETY: TCP has pulled `header_len` bytes of header into the buffer's linear part.
         let (raw, header) = unsafe {
             (
@@ -107,6 +121,9 @@ impl Rx<'_> {
                 core::slice::from_raw_parts((*raw).header, (*raw).header_len as usize),
             )
         };
+        if !wanted(header) {
+            return None;
+        }
         let incoming = Incoming {
             segment: Segment::parse(header)?,
             path: path(&raw.path),

@@ -13,6 +13,7 @@
 //! - `backlog` holds back new data after a move. Timer: the next look.
 //! - `wait` decides between MIGRATE_WAIT and death. Timers: the wait's end, the next probe.
 //! - `watch` notices a download that has gone quiet. Timer: the next look.
+//! - `rest` packs a connection that is doing none of this.
 //!
 //! The last timer, here, forgets the previous path.
 
@@ -25,6 +26,7 @@ mod lists;
 mod mover;
 mod open;
 mod responder;
+mod rest;
 mod wait;
 mod watch;
 
@@ -42,6 +44,7 @@ use exchange::Exchange;
 use keys::Keys;
 use lists::Lists;
 use responder::Responder;
+pub use rest::{Extras, Resting};
 use wait::Waiting;
 use watch::Watch;
 
@@ -410,7 +413,7 @@ impl Connection {
             moves: self.moves,
             handoff: self.handoff,
             error: self.error,
-            lists: self.lists.changes,
+            lists: self.lists.shelf.changes,
         }
     }
 
@@ -432,7 +435,7 @@ impl Connection {
 
         match &segment.message {
             Some(Message::Abort) if segment.has(RST) && trusted && *in_window => {
-                self.waiting.peer_aborted = true;
+                self.waiting.marks.peer_aborted = true;
                 out.verdict = Verdict::Pass;
             }
             Some(Message::Abort) if segment.has(RST) => self.on_aborted_request(cx, incoming, out),
@@ -469,7 +472,7 @@ impl Connection {
                 offset,
                 bytes,
             }) => self.on_key(cx, *have, *offset, bytes, out),
-            Some(Message::Closed) => self.waiting.peer_closed = true,
+            Some(Message::Closed) => self.waiting.marks.peer_closed = true,
             Some(Message::Decline) => self.fall_back(cx, Fallback::Declined, out),
             _ => {}
         }

@@ -43,7 +43,7 @@ counters! {
 
         FailedSyntax FailedDenied FailedNotMigratable FailedFamily FailedAddress FailedHost
         FailedNoWait FailedNoKey FailedRefused FailedStripped FailedBadProof FailedTimedOut
-        FailedUnconfirmed FailedSuperseded FailedClosed SendFailed
+        FailedUnconfirmed FailedSuperseded FailedClosed SendFailed Starved
 
         RequestDeferred RequestDuplicate ChallengeSent PeerMoved PeerRepaired ResponseDuplicate
         RequestForwarded InviteReceived Adopted

@@ -35,7 +35,7 @@ pub mod wire;
 
 pub use address::{Address, Addresses, Endpoint, Path};
 pub use command::Command;
-pub use connection::{Connection, Gate, State, Status};
+pub use connection::{Connection, Extras, Gate, Resting, State, Status};
 pub use counter::{Counter, Counters, Topic};
 pub use curve::{Agreement, Curve, KeyPair};
 pub use event::{
@@ -46,5 +46,5 @@ pub use key::{prefix, HostSecret, Key, Role, Sequences, Token};
 pub use offer::{Answer, Obstacles, Policy, SynOption};
 pub use outcome::{Error, Fallback};
 pub use pool::Pool;
-pub use steer::{steer, Directory, Found, Route, Routes, Steer};
+pub use steer::{may_steer, steer, Directory, Found, Route, Routes, Steer};
 pub use time::{Duration, Instant};

@@ -2,7 +2,7 @@
 
 //! Finding the connection for a segment that its 4-tuple does not lead to.
 
-use crate::wire::{Message, Segment, ACK, FIN, RST, SYN};
+use crate::wire::{has_option, Message, Segment, ACK, FIN, KIND_MIGRATE, RST, SYN};
 use crate::{Counter, Path, Token};
 
 /// A key under which the host must be able to find a connection.
@@ -57,6 +57,15 @@ pub enum Steer<Id> {
     Reset(Counter),
     /// Derive every outstanding key, then steer it again.
     Defer,
+}
+
+/// Whether [`steer`] could do anything but pass a segment with this TCP header. `aliases` says
+/// that the directory has any.
+pub fn may_steer(header: &[u8], aliases: bool) -> bool {
+    let opening = header
+        .get(13)
+        .is_some_and(|flags| flags & (FIN | SYN | RST | ACK) == SYN);
+    (aliases && !opening) || has_option(header, KIND_MIGRATE..=KIND_MIGRATE)
 }
 
 /// Steers a SYN, or a segment that matched no connection. `owned` says that one did match.

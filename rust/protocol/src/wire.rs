@@ -4,6 +4,7 @@
 
 use crate::{Address, Curve, Token};
 use arrayvec::ArrayVec;
+use core::ops::RangeInclusive;
 
 /// The option kind that sets a connection up and describes it.
 pub const KIND_PERMIT: u8 = 15;
@@ -346,6 +347,7 @@ fn option(kind: u8, fields: &[&[u8]]) -> Encoded {
 
 /// Takes the next option off `options`, as its kind and body. Like TCP's own parser, it stops at
 /// the first option whose length is impossible.
+#[inline]
 fn next_option<'a>(options: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
     loop {
         match *options {
@@ -358,6 +360,13 @@ fn next_option<'a>(options: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
             _ => return None,
         }
     }
+}
+
+/// Whether a TCP header has an option of these kinds. Much cheaper than [`Segment::parse`].
+#[inline]
+pub fn has_option(header: &[u8], kinds: RangeInclusive<u8>) -> bool {
+    let mut options = header.get(20..).unwrap_or_default();
+    core::iter::from_fn(|| next_option(&mut options)).any(|(kind, _)| kinds.contains(&kind))
 }
 
 impl Segment {

@@ -335,3 +335,22 @@ fn crossing_moves_both_complete() {
         }
     }
 }
+
+#[test]
+fn both_ends_come_to_rest_after_a_move_and_after_a_repair() {
+    let rests = |sim: &Sim| {
+        SIDES.map(|(side, _)| matches!(sim[side].engine.as_ref().unwrap().rest(), Some((_, None))))
+    };
+    let mut sim = Sim::ready();
+    assert_eq!(rests(&sim), [true; 2]);
+    sim[CLIENT].move_to(2);
+    sim.run(ms(50));
+    assert_eq!(rests(&sim), [false; 2]);
+    sim.run(secs(20));
+    assert_eq!(rests(&sim), [true; 2]);
+
+    sim[SERVER].write(100);
+    sim.run_on(secs(5), |_| Fate::Lose);
+    sim.run(secs(30));
+    assert_eq!(rests(&sim), [true; 2]);
+}

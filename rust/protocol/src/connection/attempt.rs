@@ -79,14 +79,19 @@ pub(super) enum Standing {
     },
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct Mover {
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Numbers {
     /// I of the latest request.
-    pub(super) number: u8,
+    pub(super) latest: u8,
     /// Numbers taken under the present key.
     pub(super) used: u8,
     /// Numbers taken under K, once it has been left.
     pub(super) used_first: Option<u8>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Mover {
+    pub(super) numbers: Numbers,
     pub(super) standing: Standing,
     pub(super) attempt: Option<Attempt>,
 }
@@ -101,13 +106,23 @@ fn number_before_first(role: Role) -> u8 {
 
 impl Mover {
     pub(super) fn new(role: Role) -> Self {
-        Self {
-            number: number_before_first(role),
+        Self::wake(Numbers {
+            latest: number_before_first(role),
             used: 0,
             used_first: None,
+        })
+    }
+
+    pub(super) fn wake(numbers: Numbers) -> Self {
+        Self {
+            numbers,
             standing: Standing::Confirmed,
             attempt: None,
         }
+    }
+
+    pub(super) fn rest(&self) -> Option<Numbers> {
+        (self.is_idle() && self.standing == Standing::Confirmed).then_some(self.numbers)
     }
 
     pub(super) fn phase(&self) -> Option<Phase> {
@@ -165,7 +180,7 @@ impl Mover {
         let index = number
             .wrapping_sub(number_before_first(role))
             .wrapping_sub(1);
-        index < self.used_first.unwrap_or(self.used)
+        index < self.numbers.used_first.unwrap_or(self.numbers.used)
     }
 
     /// Counts a transmission, and returns the attempt with its number.
@@ -173,13 +188,13 @@ impl Mover {
         let attempt = self.attempt.as_mut()?;
         if attempt.phase == Phase::Starting {
             attempt.sent = 0;
-            if self.used < NUMBERS_PER_KEY {
-                self.used = self.used.saturating_add(1);
-                self.number = self.number.wrapping_add(1);
+            if self.numbers.used < NUMBERS_PER_KEY {
+                self.numbers.used = self.numbers.used.saturating_add(1);
+                self.numbers.latest = self.numbers.latest.wrapping_add(1);
             }
         }
         attempt.sent = attempt.sent.saturating_add(1);
         attempt.retransmit = cx.retransmit_at(attempt.sent);
-        Some((attempt, self.number))
+        Some((attempt, self.numbers.latest))
     }
 }

@@ -66,7 +66,7 @@ impl Detours {
 impl Connection {
     /// Whether the peer may bring the connection to this address of ours.
     pub(super) fn welcomes(&self, address: Address) -> bool {
-        self.detours.wanted == Some(address) || self.lists.own.contains(&address)
+        self.detours.wanted == Some(address) || self.lists.shelf.own.contains(&address)
     }
 
     /// Where to ask the peer whose request came from `source`. Its tokens are good only on the
@@ -92,7 +92,7 @@ impl Connection {
         let open = usual.remote == cx.tcp.path.remote
             && matches!(attempt.purpose, Purpose::Move | Purpose::Probe);
         let own = match attempt.purpose {
-            Purpose::Probe => &self.lists.own[..],
+            Purpose::Probe => &self.lists.shelf.own[..],
             _ => &[],
         };
         let others = |list: &'a [Address], end: Endpoint| {
@@ -105,7 +105,9 @@ impl Connection {
             .map(|path| self.way_back(cx, path.remote));
         let remotes = once(usual.remote)
             .chain(heard.filter(|heard| *heard != usual.remote))
-            .chain(others(&self.lists.peer, usual.remote).filter(move |end| Some(*end) != heard));
+            .chain(
+                others(&self.lists.shelf.peer, usual.remote).filter(move |end| Some(*end) != heard),
+            );
         once(usual.local)
             .chain(others(own, usual.local))
             .flat_map(move |local| remotes.clone().map(move |remote| Path { local, remote }))
@@ -174,7 +176,7 @@ impl Connection {
         let (Some(attempt), Some(keys)) = (&self.mover.attempt, self.keys.get()) else {
             return;
         };
-        let (number, address) = (self.mover.number, attempt.path.local.address);
+        let (number, address) = (self.mover.numbers.latest, attempt.path.local.address);
         let fields: [&[u8]; 2] = [&[number], &address.0];
         out.count(Counter::InviteSent);
         out.act(Action::Send(

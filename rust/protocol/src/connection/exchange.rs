@@ -55,6 +55,15 @@ impl Exchange {
         }
     }
 
+    /// Nothing more will be sent, but for answers to the peer's retransmissions.
+    pub(super) fn is_finished(&self) -> bool {
+        self.is_complete() && self.due.is_none()
+    }
+
+    pub(super) fn finished() -> Self {
+        Self::new(Curve::Insecure, [0; 32])
+    }
+
     pub(super) fn restart(&mut self) {
         (self.have, self.acked, self.restarted) = (0, 0, true);
     }

@@ -14,17 +14,22 @@ const LONGEST_GAP: Duration = Duration::secs(64);
 const LEAD: u32 = 255;
 
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub(super) struct Lists {
+pub(super) struct Shelf {
     pub(super) own: Addresses,
     pub(super) peer: Addresses,
     /// Rises when either of those changes.
     pub(super) changes: u8,
     /// Of `own`.
-    pub(super) version: u32,
+    version: u32,
     /// The newest version that the peer has sent an entry of.
-    pub(super) peer_version: u32,
+    peer_version: u32,
     /// How many of its entries have come.
-    pub(super) have: u8,
+    have: u8,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(super) struct Lists {
+    pub(super) shelf: Shelf,
     arriving: Addresses,
     delivery: Option<Delivery>,
 }
@@ -39,6 +44,17 @@ struct Delivery {
 }
 
 impl Lists {
+    pub(super) fn wake(shelf: Shelf) -> Self {
+        Self {
+            shelf,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn rest(&self) -> Option<Shelf> {
+        (self.arriving.is_empty() && self.delivery.is_none()).then(|| self.shelf.clone())
+    }
+
     pub(super) fn deadline(&self) -> Option<Instant> {
         self.delivery.as_ref().map(|delivery| delivery.due)
     }
@@ -55,13 +71,16 @@ impl Lists {
     fn is_out_of_versions(&self) -> bool {
         self.delivery
             .as_ref()
-            .is_some_and(|delivery| self.version.wrapping_sub(delivery.heard) == LEAD)
+            .is_some_and(|delivery| self.shelf.version.wrapping_sub(delivery.heard) == LEAD)
     }
 
     fn begin_delivery(&mut self, now: Instant) {
-        let heard = self.delivery.as_ref().map_or(self.version, |d| d.heard);
+        let heard = self
+            .delivery
+            .as_ref()
+            .map_or(self.shelf.version, |d| d.heard);
         if !self.is_out_of_versions() {
-            self.version = self.version.wrapping_add(1);
+            self.shelf.version = self.shelf.version.wrapping_add(1);
         }
         self.delivery = Some(Delivery {
             heard,
@@ -76,7 +95,7 @@ impl Lists {
         let list: &[Address] = if self.is_out_of_versions() {
             &[]
         } else {
-            &self.own
+            &self.shelf.own
         };
         Some(Entry {
             count: list.len() as u8,
@@ -89,18 +108,18 @@ impl Lists {
 impl Connection {
     /// Where else we have said that we can be reached.
     pub fn announced(&self) -> &[Address] {
-        &self.lists.own
+        &self.lists.shelf.own
     }
 
     /// Where else the peer has.
     pub fn peer_addresses(&self) -> &[Address] {
-        &self.lists.peer
+        &self.lists.shelf.peer
     }
 
     pub(super) fn announce(&mut self, cx: &Context<'_>, list: Addresses, out: &mut Output) {
-        if list != self.lists.own {
-            self.lists.own = list;
-            self.lists.changes = self.lists.changes.wrapping_add(1);
+        if list != self.lists.shelf.own {
+            self.lists.shelf.own = list;
+            self.lists.shelf.changes = self.lists.shelf.changes.wrapping_add(1);
             self.lists.begin_delivery(cx.now);
             self.send_list(cx, out);
         }
@@ -129,7 +148,7 @@ impl Connection {
         delivery.due = cx.now.after(first.backed_off(delivery.sent, LONGEST_GAP));
         delivery.sent = delivery.sent.saturating_add(1);
 
-        let version = self.lists.version;
+        let version = self.lists.shelf.version;
         let fields: [&[u8]; 3] = [&version.to_be_bytes(), &[entry.code()], &entry.address.0];
         out.count(Counter::ListSent);
         out.act(Action::Send(
@@ -155,8 +174,8 @@ impl Connection {
         if !self.keys.is_derived() {
             return self.hurry_derivation(cx, out);
         }
-        let ahead = low.wrapping_sub(self.lists.peer_version as u8);
-        let version = self.lists.peer_version.wrapping_add(ahead.into());
+        let ahead = low.wrapping_sub(self.lists.shelf.peer_version as u8);
+        let version = self.lists.shelf.peer_version.wrapping_add(ahead.into());
         let (sequences, peer) = (self.sequences, self.role.peer());
         let fields: [&[u8]; 3] = [&version.to_be_bytes(), &[entry.code()], &entry.address.0];
         let check = |key: &Key| proves(proof, &key.proof(sequences, Label::List, peer, &fields));
@@ -166,23 +185,23 @@ impl Connection {
 
         let lists = &mut self.lists;
         if ahead > 0 {
-            (lists.peer_version, lists.have) = (version, 0);
+            (lists.shelf.peer_version, lists.shelf.have) = (version, 0);
             lists.arriving.clear();
         }
-        if entry.index == lists.have {
-            lists.have = lists.have.saturating_add(1);
+        if entry.index == lists.shelf.have {
+            lists.shelf.have = lists.shelf.have.saturating_add(1);
             if entry.address.may_stand_for(cx.tcp.path.remote.address) {
                 // Of a longer list than we keep, the first entries are the best.
                 let _ = lists.arriving.try_push(entry.address);
             }
-            if lists.have >= entry.count {
-                lists.peer = lists.arriving.take();
-                lists.changes = lists.changes.wrapping_add(1);
+            if lists.shelf.have >= entry.count {
+                lists.shelf.peer = lists.arriving.take();
+                lists.shelf.changes = lists.shelf.changes.wrapping_add(1);
                 out.count(Counter::ListReceived);
             }
         }
 
-        let have = lists.have;
+        let have = lists.shelf.have;
         if let Some(keys) = self.keys.get() {
             let fields: [&[u8]; 2] = [&version.to_be_bytes(), &[have]];
             out.act(Action::Send(
@@ -206,7 +225,7 @@ impl Connection {
         out: &mut Output,
     ) {
         let lists = &mut self.lists;
-        let (version, again) = (lists.version, lists.is_out_of_versions());
+        let (version, again) = (lists.shelf.version, lists.is_out_of_versions());
         let (Some(entry), Some(delivery), Some(keys)) =
             (lists.entry(), &mut lists.delivery, self.keys.get())
         else {

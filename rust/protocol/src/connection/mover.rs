@@ -335,7 +335,7 @@ impl Connection {
         let (sequences, peer, ours) = (
             self.sequences,
             self.role.peer(),
-            number == self.mover.number,
+            number == self.mover.numbers.latest,
         );
         let expected = self
             .keys
@@ -430,7 +430,7 @@ impl Connection {
     /// Whether `proof` is the peer's, for our latest request.
     fn is_reply(&mut self, label: Label, number: u8, detail: &[u8], proof: &Proof) -> bool {
         let (sequences, peer) = (self.sequences, self.role.peer());
-        number == self.mover.number
+        number == self.mover.numbers.latest
             && self.keys.get().is_some_and(|keys| {
                 proves(
                     proof,
@@ -594,8 +594,11 @@ impl Connection {
     fn ratchet(&mut self) {
         if let Some(keys) = self.keys.get() {
             keys.own = keys.own.ratchet(self.sequences, self.role);
-            self.mover.used_first.get_or_insert(self.mover.used);
-            self.mover.used = 0;
+            self.mover
+                .numbers
+                .used_first
+                .get_or_insert(self.mover.numbers.used);
+            self.mover.numbers.used = 0;
         }
     }
 }

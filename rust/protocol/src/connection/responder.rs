@@ -30,14 +30,21 @@ struct Candidate {
     holding: bool,
 }
 
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub(super) struct Responder {
-    /// The newest I under the peer's present key, and when it first came.
-    newest: Option<(u8, Instant)>,
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(super) struct History {
+    /// The newest I under the peer's present key.
+    newest: Option<u8>,
+    /// When it first came.
+    since: Instant,
     /// A move under that key has completed.
     spent: bool,
     /// A move of ours has ended since the newest I came, so the peer has given that request up.
     outdated: bool,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(super) struct Responder {
+    history: History,
     candidate: Option<Candidate>,
 }
 
@@ -49,6 +56,17 @@ enum Order {
 }
 
 impl Responder {
+    pub(super) fn wake(history: History) -> Self {
+        Self {
+            history,
+            candidate: None,
+        }
+    }
+
+    pub(super) fn rest(&self) -> Option<History> {
+        self.candidate.is_none().then_some(self.history)
+    }
+
     pub(super) fn holds(&self) -> bool {
         self.candidate
             .as_ref()
@@ -84,7 +102,7 @@ impl Responder {
     }
 
     pub(super) fn outdate(&mut self) {
-        self.outdated = true;
+        self.history.outdated = true;
     }
 
     /// Whether a request from `address` has just got through.
@@ -98,14 +116,22 @@ impl Responder {
     pub(super) fn admit(&mut self, number: u8, now: Instant) -> bool {
         let order = self.order(number);
         if order == Order::New {
-            (self.newest, self.outdated) = (Some((number, now)), false);
+            self.history = History {
+                newest: Some(number),
+                since: now,
+                ..History::default()
+            };
         }
         order != Order::Old
     }
 
     fn order(&self, number: u8) -> Order {
-        match self.newest.map(|(newest, _)| number.wrapping_sub(newest)) {
-            _ if self.spent => Order::Old,
+        match self
+            .history
+            .newest
+            .map(|newest| number.wrapping_sub(newest))
+        {
+            _ if self.history.spent => Order::Old,
             None | Some(1..=127) => Order::New,
             Some(0) => Order::Same,
             Some(_) => Order::Old,
@@ -132,7 +158,7 @@ impl Connection {
                 return false;
             };
             keys.promote(next);
-            (self.responder.newest, self.responder.spent) = (None, false);
+            self.responder.history = History::default();
         }
         self.exchange.proven(out);
         true
@@ -177,7 +203,7 @@ impl Connection {
             self.detours.rewind();
         }
         self.responder.admit(number, cx.now);
-        let first_seen = self.responder.newest.map_or(cx.now, |(_, at)| at);
+        let first_seen = self.responder.history.since;
         self.responder.candidate = Some(Candidate {
             path: *path,
             at: cx.now,
@@ -302,7 +328,7 @@ impl Connection {
             &[&[number], &nonce],
         );
         let (message, echo) = (Message::Confirm { number, proof }, segment.tsval());
-        if self.responder.spent && path.remote == cx.tcp.path.remote {
+        if self.responder.history.spent && path.remote == cx.tcp.path.remote {
             out.count(Counter::ResponseDuplicate);
             return out.act(Action::Send(Outgoing {
                 path: *path,
@@ -353,7 +379,8 @@ impl Connection {
             .is_some_and(|(previous, _)| previous.local == path.local);
         let yields =
             !self.mover.awaits_confirmation() || (self.role == Role::Passive && !just_left);
-        let current = self.responder.order(number) == Order::Same && !self.responder.outdated;
+        let current =
+            self.responder.order(number) == Order::Same && !self.responder.history.outdated;
         if yields
             && current
             && path.local.port == present.local.port
@@ -377,7 +404,7 @@ impl Connection {
         restart: Restart,
         out: &mut Output,
     ) {
-        self.responder.spent = true;
+        self.responder.history.spent = true;
         if let Some(candidate) = &mut self.responder.candidate {
             candidate.holding = false;
         }
@@ -392,7 +419,8 @@ impl Connection {
             out.count(Counter::PeerRepaired);
         } else {
             if !arrived {
-                let began = self.responder.newest.map_or(cx.now, |(_, at)| at);
+                let History { newest, since, .. } = self.responder.history;
+                let began = newest.map_or(cx.now, |_| since);
                 self.record_move(cx.now.since(began));
             }
             self.waiting.forget_repairs();

@@ -44,16 +44,33 @@ pub(super) struct Waiting {
     probes: Option<Probes>,
     /// When a handshake first found a closed socket's `snd_una` at this value.
     stuck: Option<(Instant, u32)>,
-    /// How many repairs in a row left `snd_una` at this value.
-    repairs: (u8, u32),
+    pub(super) marks: Marks,
+}
+
+/// What decides whether the connection is worth waiting for.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(super) struct Marks {
     /// The peer's application has closed.
     pub(super) peer_closed: bool,
     /// A marked reset came that TCP did not take, because its sequence number was not exact.
     pub(super) peer_aborted: bool,
     told_closed: bool,
+    /// How many repairs in a row left `snd_una` at this value.
+    repairs: (u8, u32),
 }
 
 impl Waiting {
+    pub(super) fn wake(marks: Marks) -> Self {
+        Self {
+            marks,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn rest(&self) -> Option<Marks> {
+        (*self == Self::wake(self.marks)).then_some(self.marks)
+    }
+
     pub(super) fn is_waiting(&self) -> bool {
         self.wait.is_some()
     }
@@ -95,7 +112,7 @@ impl Waiting {
 
     /// Returns whether the connection was waiting.
     pub(super) fn leave(&mut self, out: &mut Output) -> bool {
-        (self.peer_aborted, self.told_closed) = (false, false);
+        (self.marks.peer_aborted, self.marks.told_closed) = (false, false);
         let waited = self.wait.take().is_some();
         if waited {
             out.count(Counter::WaitResumed);
@@ -130,23 +147,23 @@ impl Waiting {
 
     /// A probe was answered, and the peer has everything before `received`.
     pub(super) fn note_repair(&mut self, tcp: &Tcp, received: u32) {
-        let (count, at) = self.repairs;
-        self.repairs = match (received == tcp.snd_nxt, received == at) {
-            (true, _) => (0, received),
+        let (count, at) = self.marks.repairs;
+        self.marks.repairs = match (received == tcp.snd_nxt, received == at) {
+            (true, _) => (0, 0),
             (false, true) => (count.saturating_add(1), received),
             (false, false) => (1, received),
         };
     }
 
     pub(super) fn forget_repairs(&mut self) {
-        self.repairs = (0, 0);
+        self.marks.repairs = (0, 0);
     }
 
     /// Whether the peer should hear that our application has closed. One that has sent its FIN
     /// cannot run into that.
     pub(super) fn tell_closed(&mut self, tcp: &Tcp) -> bool {
         let tell = tcp.shut && !tcp.fin_received;
-        self.told_closed |= tell;
+        self.marks.told_closed |= tell;
         tell
     }
 }
@@ -155,14 +172,14 @@ impl Connection {
     /// Whether a move could still save the connection.
     pub(super) fn is_worth_saving(&self, tcp: &Tcp) -> bool {
         // A closed peer has either sent all it had, or aborts on the data that we are sending.
-        let peer_done = self.waiting.peer_closed && (tcp.fin_received || tcp.sending);
-        let (repairs, at) = self.waiting.repairs;
+        let peer_done = self.waiting.marks.peer_closed && (tcp.fin_received || tcp.sending);
+        let (repairs, at) = self.waiting.marks.repairs;
         let futile = repairs >= FUTILE_REPAIRS && at == tcp.snd_una;
-        self.exchange.is_complete() && !self.waiting.peer_aborted && !peer_done && !futile
+        self.exchange.is_complete() && !self.waiting.marks.peer_aborted && !peer_done && !futile
     }
 
     pub(super) fn on_reset(&mut self, cx: &Context<'_>, incoming: &Incoming, out: &mut Output) {
-        if incoming.segment.message == Some(Message::Abort) || self.waiting.peer_aborted {
+        if incoming.segment.message == Some(Message::Abort) || self.waiting.marks.peer_aborted {
             return out.count(Counter::AbortReceived);
         }
         // Until the peer confirms a move, its host may not know our address.
@@ -182,6 +199,9 @@ impl Connection {
     ) {
         if !self.is_worth_saving(&cx.tcp) {
             return;
+        }
+        if count < STALL && !expired && self.mover.is_idle() {
+            self.detours.end_search();
         }
         if expired {
             if self.enter_wait(cx, Cause::Timeout, out) {
@@ -265,7 +285,7 @@ impl Connection {
     /// Tells the peer that our application has closed, unless our FIN has just done so. Its host
     /// forgets the connection soon, and will then reset it without a mark.
     pub(super) fn announce_close(&mut self, cx: &Context<'_>, out: &mut Output) {
-        if !self.waiting.told_closed
+        if !self.waiting.marks.told_closed
             && !self.waiting.is_waiting()
             && self.waiting.tell_closed(&cx.tcp)
         {

@@ -255,6 +255,10 @@ impl Host {
                 }
             }
         }
+        // Every test thereby shows that resting loses nothing.
+        if let Some((resting, extras)) = self.engine.as_ref().and_then(Connection::rest) {
+            self.engine = Some(resting.wake(extras.as_ref()));
+        }
         self.push();
         verdict
     }
@@ -400,7 +404,12 @@ impl Host {
                 routes,
                 deriving: self.derive_at.is_some(),
             };
-            match steer(&segment, &path, owned, &mut lookup) {
+            let steered = steer(&segment, &path, owned, &mut lookup);
+            let aliases = routes
+                .iter()
+                .any(|route| matches!(route, Some(Route::Alias(_))));
+            assert!(steered == Steer::Pass || may_steer(&packet.header, aliases));
+            match steered {
                 Steer::Deliver(()) => {}
                 Steer::Pass if owned => {}
                 Steer::Pass => return self.outbox.extend(packet.refusal()),
