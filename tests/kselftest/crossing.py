@@ -74,11 +74,10 @@ def one_request_gets_through(net, first):
 
 def move_apart(net, connection):
     """Both old addresses go, and both requests are lost."""
-    net.block("meta l4proto tcp")
+    net.lose(net.A)
+    net.lose(net.S)
     for end in connection.ends("client"):
-        net.lose(end.address)
         start(net, end)
-    net.block()
 
 
 @case(BOTH, told=ROLES)
@@ -108,11 +107,8 @@ def simultaneous_then_forwarded(net, told):
     end, peer = connection.ends(told)
     source = net.S2 if told == "client" else net.B
     with connection.traffic() as traffic:
-        move_apart(net, connection)
         box = Middlebox(net)
-        if told == "client":
-            # Without it, the router has nowhere to send the request.
-            net.r.ip(f"route replace {net.A} dev b")
+        move_apart(net, connection)
         request = until(
             lambda: [p for p in box.all("request") if p.source == source], "the peer's request"
         )[0]

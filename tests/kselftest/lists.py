@@ -35,6 +35,7 @@ def segment_of_list(net, kind, fate):
     connection = net.connect()
     server, client = connection.ends("server")
     server.announce(client, net.X, net.S2)
+    net.s.expect(ListDelivered=1)
     server.announce(client, net.S2)
     if fate == "hold":
         box.release()

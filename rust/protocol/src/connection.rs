@@ -6,8 +6,9 @@
 //! - `exchange` finishes the key exchange. Timer: sending a fragment.
 //! - `keys` holds the key of each direction.
 //! - `mover` runs our own moves and pauses, on the state in `attempt`. Timers:
-//!   retransmission, giving up.
+//!   retransmission, giving up. `replies` takes what comes back for them.
 //! - `responder` answers the peer's. Timers: holding back data, forgetting the candidate.
+//! - `crossing` settles what happens when the two meet.
 //! - `lists` exchanges address lists. Timer: retransmission.
 //! - `detour` finds other paths for a request that gets no answer.
 //! - `backlog` holds back new data after a move. Timer: the next look.
@@ -19,12 +20,14 @@
 
 mod attempt;
 mod backlog;
+mod crossing;
 mod detour;
 mod exchange;
 mod keys;
 mod lists;
 mod mover;
 mod open;
+mod replies;
 mod responder;
 mod rest;
 mod wait;

@@ -2,7 +2,7 @@
 
 //! The connection key, and every hash that is made from it.
 
-use crate::Path;
+use crate::{Address, Path};
 use hmac::{Hmac, Mac};
 use sha1::{Digest, Sha1};
 use subtle::ConstantTimeEq;
@@ -64,6 +64,7 @@ pub(crate) enum Label {
     List = 7,
     Listed = 8,
     Invite = 9,
+    Place = 10,
 }
 
 impl Drop for Key {
@@ -137,6 +138,20 @@ impl Key {
         fields: &[&[u8]],
     ) -> Proof {
         prefix(self.labelled(sequences, label, sender, fields))
+    }
+
+    /// `nonce`, with its last two bytes saying which address its sender has.
+    pub(crate) fn place(
+        &self,
+        sequences: Sequences,
+        sender: Role,
+        number: u8,
+        address: Address,
+        nonce: Nonce,
+    ) -> Nonce {
+        let [a, b, c, d, ..] = nonce;
+        let [e, f, ..] = self.proof(sequences, Label::Place, sender, &[&[number], &address.0]);
+        [a, b, c, d, e, f]
     }
 
     /// The key that follows this one for the moves of `mover`.

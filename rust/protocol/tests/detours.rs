@@ -240,3 +240,27 @@ fn the_peer_cannot_be_brought_to_an_address_that_it_never_named() {
         sim.assert_settled();
     }
 }
+
+#[test]
+fn whoever_copied_a_request_cannot_relay_the_detour_that_it_draws() {
+    for (side, peer) in SIDES {
+        let mut sim = Sim::ready();
+        sim[peer].move_to(2);
+        sim.run_on(ms(1), |_| Fate::Lose);
+        sim.inject(&sim.last(Kind::Request).sent_from(stranger(1)));
+        sim[side].move_to(2);
+        sim.run_on(ms(250), |_| Fate::Lose);
+
+        let mut requests = sim.sent(Kind::Request).into_iter();
+        let mut detour = requests
+            .find(|p| p.to.address == stranger(1).address)
+            .unwrap();
+        let relay = std::mem::replace(&mut detour.to, sim[peer].tcp.path.local);
+        sim.inject(&detour);
+        sim.run_on(ms(1), |_| Fate::Lose);
+        sim.inject(&sim.last(Kind::Challenge).sent_from(relay));
+        assert_eq!(sim[side].count(Counter::RefusedChallenge), 1);
+        sim.run(secs(15));
+        sim.assert_settled();
+    }
+}

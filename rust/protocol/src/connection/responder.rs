@@ -9,7 +9,7 @@ use crate::key::{proves, Label, Proof};
 use crate::wire::{Message, ACK, SYN};
 use crate::{
     Action, Address, Context, Counter, Duration, Incoming, Instant, Key, Outgoing, Output, Path,
-    Restart, Role, Token, Verdict,
+    Restart, Token, Verdict,
 };
 
 /// How long new data waits for the response to a challenge.
@@ -99,6 +99,20 @@ impl Responder {
         if let Some(candidate) = &mut self.candidate {
             candidate.holding &= candidate.path.remote != path.remote;
         }
+    }
+
+    /// The peer's move is done. Returns when its request first came.
+    pub(super) fn complete(&mut self) -> Option<Instant> {
+        self.history.spent = true;
+        if let Some(candidate) = &mut self.candidate {
+            candidate.holding = false;
+        }
+        self.history.newest.map(|_| self.history.since)
+    }
+
+    /// Whether the peer may still be acting on the request with this I.
+    pub(super) fn is_current(&self, number: u8) -> bool {
+        self.order(number) == Order::Same && !self.history.outdated
     }
 
     pub(super) fn outdate(&mut self) {
@@ -268,6 +282,9 @@ impl Connection {
             cx.tcp.rcv_nxt,
         );
         let nonce = cx.secret.nonce(token, number, path);
+        let nonce = keys
+            .peer
+            .place(sequences, self.role, number, path.local.address, nonce);
         let fields: [&[u8]; 5] = [
             &[number],
             &seq.to_be_bytes(),
@@ -311,6 +328,9 @@ impl Connection {
             return out.refuse(Counter::RefusedResponse, Verdict::Drop);
         };
         let nonce = cx.secret.nonce(token, number, path);
+        let nonce = keys
+            .peer
+            .place(self.sequences, self.role, number, path.local.address, nonce);
         let expected = keys.peer.proof(
             self.sequences,
             Label::Response,
@@ -366,81 +386,6 @@ impl Connection {
             restart,
         };
         self.rebind(cx, new, then, out);
-    }
-
-    /// Where a valid response on `path` takes the socket, if anywhere.
-    ///
-    /// Each end owns its half of the path, and gives it up only for an address that it welcomes.
-    /// If both ends ask that of each other at once, the active opener has its way.
-    fn path_after_response(&self, cx: &Context<'_>, path: &Path, number: u8) -> Option<Path> {
-        let present = cx.tcp.path;
-        let just_left = self
-            .previous
-            .is_some_and(|(previous, _)| previous.local == path.local);
-        let yields =
-            !self.mover.awaits_confirmation() || (self.role == Role::Passive && !just_left);
-        let current =
-            self.responder.order(number) == Order::Same && !self.responder.history.outdated;
-        if yields
-            && current
-            && path.local.port == present.local.port
-            && self.welcomes(path.local.address)
-        {
-            Some(*path)
-        } else {
-            (path.local == present.local || just_left).then_some(Path {
-                remote: path.remote,
-                ..present
-            })
-        }
-    }
-
-    /// The socket has gone from `from` to the address that answered on `path`.
-    pub(super) fn peer_moved(
-        &mut self,
-        cx: &Context<'_>,
-        from: Path,
-        path: Path,
-        restart: Restart,
-        out: &mut Output,
-    ) {
-        self.responder.history.spent = true;
-        if let Some(candidate) = &mut self.responder.candidate {
-            candidate.holding = false;
-        }
-        let adopted = from.local != cx.tcp.path.local;
-        // The peer may yet act on a response of ours that this handshake has overruled.
-        let overruled = adopted && self.mover.awaits_confirmation();
-        self.waiting.stop_probing();
-        self.resume(cx, restart, out);
-        let arrived = self.follow_peer(cx, from, out);
-
-        if from == cx.tcp.path {
-            out.count(Counter::PeerRepaired);
-        } else {
-            if !arrived {
-                let History { newest, since, .. } = self.responder.history;
-                let began = newest.map_or(cx.now, |_| since);
-                self.record_move(cx.now.since(began));
-            }
-            self.waiting.forget_repairs();
-        }
-        if from.remote != cx.tcp.path.remote {
-            out.count(Counter::PeerMoved);
-        }
-        if adopted {
-            out.count(Counter::Adopted);
-        }
-
-        if path == cx.tcp.path {
-            self.mover.settle();
-            // Its acknowledgement may be the one that ends a closing state.
-            out.verdict = Verdict::Pass;
-        }
-        // Or the peer reached us at an address that we have left.
-        if overruled || path != cx.tcp.path {
-            self.put_peer_right(cx, out);
-        }
     }
 
     pub(super) fn on_pause(
