@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The bodies of the fuzz targets, which the property tests run too. Each `run` takes any bytes,
+//! and panics if a property fails.
+
+pub mod draw;
+pub mod events;
+pub mod network;
+pub mod options;
+pub mod redirect;
+#[path = "../../../rust/protocol/tests/sim/mod.rs"]
+pub mod sim;
+pub mod text;

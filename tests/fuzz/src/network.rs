@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Two honest hosts in the simulator, on a network that the input controls.
+//!
+//! The simulator checks its invariants after each step. In the end the network heals, and then
+//! the ends must agree and data must flow.
+
+use crate::draw::Draw;
+use crate::sim::{ms, secs, stranger, Fate, Packet, Sim, CLIENT, MISHAPS, SERVER, SIDES};
+use migrate_protocol::wire::Segment;
+use migrate_protocol::State;
+
+/// The storm is shorter than the wait time, which would end the connection.
+const STEPS: usize = 16;
+
+fn storm(sim: &mut Sim, draw: &mut Draw<'_>) {
+    let side = draw.pick(&[CLIENT, SERVER]);
+    match draw.below(8) {
+        0 | 1 => sim[side].move_to(draw.pick(&[1, 2, 3])),
+        2 => sim[side].pause(),
+        3 => sim.inject(&sim.reset_for(side)),
+        4 if !sim.log.is_empty() => {
+            let (_, packet) = draw.pick(&sim.log);
+            sim.inject(&draw.pick(&[packet.sent_from(stranger(1)), packet.reflected(), packet]));
+        }
+        5 => sim[side].announce(draw.pick(&[&[][..], &[2], &[1, 3], &[4, 3, 2, 1]])),
+        6 => sim[side].point(draw.pick(&[1, 2, 3]), draw.pick(&[1, 2, 3])),
+        _ => sim[side].write(100),
+    }
+    let time = ms(draw.pick(&[0, 5, 15, 25, 35, 100, 500, 3000, 11_000]));
+    let outage = draw.rarely(4);
+    sim.run_on(time, |_| match draw.below(4) {
+        _ if outage => Fate::Lose,
+        2 => draw.pick(&[Fate::Lose, Fate::Refuse]),
+        3 => draw.pick(&MISHAPS),
+        _ => Fate::Deliver,
+    });
+}
+
+fn heal(sim: &mut Sim) {
+    sim.run(secs(15));
+    assert_eq!([sim[CLIENT].unfinished(), sim[SERVER].unfinished()], [0; 2]);
+    let paused = |(side, _): &(usize, usize)| sim[*side].state() == State::Paused;
+    if SIDES.iter().all(paused) {
+        let place = sim[CLIENT].place();
+        sim[CLIENT].move_to(place);
+    }
+    for side in [CLIENT, SERVER] {
+        sim[side].write(100);
+    }
+    sim.run(secs(60));
+    sim.assert_settled();
+    for (side, peer) in SIDES {
+        let engine = |side: usize| sim[side].engine.as_ref().unwrap();
+        assert_eq!(engine(side).announced(), engine(peer).peer_addresses());
+    }
+}
+
+/// Prints all that the hosts sent, if a check fails.
+struct Witness(Sim);
+
+impl Drop for Witness {
+    fn drop(&mut self) {
+        for (at, packet) in self.0.log.iter().filter(|_| std::thread::panicking()) {
+            let Packet { from, to, len, .. } = packet;
+            let (time, kind, Segment { seq, ack, .. }) =
+                (at.0 / 1000, packet.kind(), packet.segment());
+            eprintln!("{time} ms {from}->{to} {kind:?} seq {seq} ack {ack} len {len}");
+        }
+    }
+}
+
+pub fn run(input: &[u8]) {
+    let (Witness(sim), mut draw) = (&mut Witness(Sim::ready()), Draw::new(input));
+    for _ in 0..STEPS {
+        if !draw.is_empty() {
+            storm(sim, &mut draw);
+        }
+    }
+    heal(sim);
+}
