@@ -43,7 +43,7 @@ pub(super) fn deliver(net: Net<'_>, value: &[u8]) -> Result {
             },
             in_window: false,
         };
-        driver::handle(sock, Event::Forwarded(&incoming), None);
+        driver::handle(sock, &Event::Forwarded(&incoming), None);
     });
     Ok(())
 }

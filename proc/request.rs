@@ -89,7 +89,7 @@ fn start(sock: &mut Locked<'_>, command: Command, waiter: Arc<Waiter>) -> Result
         Command::Announce(list) => {
             list.iter()
                 .try_for_each(|address| check_announced(sock, *address))?;
-            if driver::handle(sock, Event::Announce(list), None) == Verdict::Drop {
+            if driver::handle(sock, &Event::Announce(list), None) == Verdict::Drop {
                 return Err(errno::NO_MEMORY);
             }
             waiter.complete(0);
@@ -97,7 +97,7 @@ fn start(sock: &mut Locked<'_>, command: Command, waiter: Arc<Waiter>) -> Result
         }
     };
     sock.conn().ok_or(Error::NotMigratable)?.wait_with(waiter);
-    driver::handle(sock, event, None);
+    driver::handle(sock, &event, None);
     Ok(())
 }
 

@@ -64,7 +64,7 @@ fn enable(sock: &mut Locked<'_>, value: i32) -> Result {
     }
     sock.change_settings(|settings| settings.mode = mode);
     if mode == settings::MODE_OFF {
-        driver::handle(sock, Event::Abandon(Fallback::Disabled), None);
+        driver::handle(sock, &Event::Abandon(Fallback::Disabled), None);
     }
     Ok(())
 }

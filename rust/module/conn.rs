@@ -6,7 +6,7 @@ use crate::engine::Engine;
 use crate::proc::errno;
 use crate::sys::{self, Net, Waiter};
 use crate::table::{next_version, Id, DIRECTORY};
-use core::mem::size_of;
+use core::mem::{size_of, MaybeUninit};
 use core::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
 use kernel::prelude::*;
 use kernel::sync::Arc;
@@ -53,9 +53,9 @@ pub(crate) struct Conn {
 static_assert!(size_of::<Conn>() <= 64);
 
 /// What the table has of a connection.
-#[derive(PartialEq)]
-pub(crate) struct Entries {
-    routes: Routes,
+pub(crate) struct Entries<'a> {
+    /// Most connections never have any, and are spared copying them.
+    routes: Option<&'a Routes>,
     derive_at: Option<Instant>,
     open: bool,
 }
@@ -108,11 +108,16 @@ impl Conn {
         sys::notify_file(id);
     }
 
-    pub(crate) fn entries(&self) -> Entries {
-        let (routes, open) = self
-            .engine
-            .view(|engine| (engine.routes(), engine.is_open()))
-            .unwrap_or_default();
+    /// `room` is where the routes are kept.
+    #[inline]
+    pub(crate) fn entries<'a>(&self, room: &'a mut MaybeUninit<Routes>) -> Entries<'a> {
+        let seen = self.engine.view(move |engine| {
+            let routes = engine
+                .has_routes()
+                .then(move || &*{ room }.write(engine.routes()));
+            (routes, engine.is_open())
+        });
+        let (routes, open) = seen.unwrap_or_default();
         Entries {
             routes,
             derive_at: self.derive_at.get().filter(|_| open),
@@ -121,28 +126,31 @@ impl Conn {
     }
 
     /// Changes the table from `old` to what is wanted now, in one step.
-    pub(crate) fn update_table(&mut self, net: Net<'_>, old: &Entries, now: Instant) {
+    pub(crate) fn update_table(&mut self, net: Net<'_>, old: &Entries<'_>, now: Instant) {
         let Some(id) = self.id() else { return };
-        let (new, retry) = (self.entries(), self.incomplete);
-        if new.open && !retry && new == *old {
+        let mut room = MaybeUninit::uninit();
+        let (new, retry) = (self.entries(&mut room), self.incomplete);
+        if new.open && !retry && (new.routes, new.derive_at) == (old.routes, old.derive_at) {
             return;
         }
         let enlist = new
             .derive_at
             .filter(|_| retry || new.derive_at != old.derive_at);
-        let matured = matches!((&old.routes, &new.routes), ([None, ..], [Some(_), ..]));
+        let [before, after] =
+            [old, &new].map(|entries| entries.routes.map_or(&[][..], |routes| routes));
+        let matured = matches!((before, after), ([] | [None, ..], [Some(_), ..]));
         self.incomplete = net.with_table(|table| {
             let mut failed = false;
             if matured {
                 table.touch();
             }
-            for route in old.routes.iter().flatten() {
-                if !new.routes.contains(&Some(*route)) {
+            for route in before.iter().flatten() {
+                if !after.contains(&Some(*route)) {
                     table.remove_route(*route, id);
                 }
             }
-            for route in new.routes.iter().flatten() {
-                if retry || !old.routes.contains(&Some(*route)) {
+            for route in after.iter().flatten() {
+                if retry || !before.contains(&Some(*route)) {
                     failed |= table.add_route(*route, id).is_err();
                 }
             }
@@ -178,9 +186,13 @@ impl Conn {
             Engine::Packed(_) => Some(now.after(RETRY)),
             Engine::Gone => None,
         };
-        let retry = self.incomplete.then(|| now.after(RETRY));
-        let sleep = woken.then(|| now.after(WAKEFULNESS));
-        let due = [deadline, retry, sleep].into_iter().flatten().min()?;
+        let due = match (self.incomplete, woken) {
+            (false, false) => deadline?,
+            (retry, _) => {
+                let soon = now.after(if retry { RETRY } else { WAKEFULNESS });
+                deadline.map_or(soon, |deadline| deadline.min(soon))
+            }
+        };
         (self.id.is_some() && self.timer.get().is_none_or(|timer| due < timer)).then(|| {
             self.timer = When::at(due);
             due.since(now)

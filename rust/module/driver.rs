@@ -9,6 +9,7 @@ use crate::proc::{errno, settings};
 use crate::report::{self, Subject};
 use crate::sys::{self, c, Locked, Rx};
 use crate::table::{Id, Table, DIRECTORY};
+use core::mem::MaybeUninit;
 use migrate_protocol::wire::{Message, SYN};
 use migrate_protocol::{
     Action, Connection, Context, Counter, Counters, Error, Event, Fallback, Gate, Key, Output,
@@ -21,6 +22,16 @@ fn gate_bits(gate: Gate) -> u32 {
         | bit(gate.inspect, c::TCP_MIGRATE_INSPECT)
         | bit(gate.hold, c::TCP_MIGRATE_HOLD)
         | bit(gate.mute, c::TCP_MIGRATE_MUTE)
+}
+
+/// What the turns of one event leave to do.
+#[derive(Default)]
+struct Sequel {
+    verdict: Verdict,
+    /// TCP may have something to send.
+    push: bool,
+    /// The event that answers the last turn.
+    answer: Option<Event<'static>>,
 }
 
 /// Runs `f` on the connection, then sets the socket's gate and timer as the engine wants them.
@@ -66,20 +77,15 @@ fn starve(conn: &mut Conn, event: &Event<'_>, out: &mut Output) {
     out.counters.add(Counter::Starved);
 }
 
-/// Gives the engine one event. Returns an event that must follow.
-fn feed(
-    sock: &mut Locked<'_>,
-    event: Event<'_>,
-    out: &mut Output,
-    push: &mut bool,
-) -> Option<Event<'static>> {
+/// Gives the engine one event, and keeps the table in step.
+fn feed(sock: &mut Locked<'_>, event: &Event<'_>, out: &mut Output, sequel: &mut Sequel) {
     let net = sock.net();
-    let mut next = None;
     let unlisted = matches!(event, Event::Established)
         .then(|| sock.to_ref())
         .flatten();
-    *push |= step(sock, |conn, cx| {
-        let (old, id) = (conn.entries(), conn.id());
+    sequel.push |= step(sock, |conn, cx| {
+        let mut room = MaybeUninit::uninit();
+        let (old, id) = (conn.entries(&mut room), conn.id());
         if matches!(event, Event::Derived(_)) {
             conn.derive_by(None);
         }
@@ -90,7 +96,7 @@ fn feed(
                 engine.status() != status
             }
             None => {
-                starve(conn, &event, out);
+                starve(conn, event, out);
                 false
             }
         };
@@ -103,7 +109,7 @@ fn feed(
         if let Some(sock) = unlisted.filter(|_| opened) {
             match net.with_table(|table| table.add(sock)) {
                 Ok(id) => conn.list_as(id),
-                Err(_) => next = Some(Event::Abandon(Fallback::NoMemory)),
+                Err(_) => sequel.answer = Some(Event::Abandon(Fallback::NoMemory)),
             }
         }
         conn.update_table(net, &old, cx.now);
@@ -111,16 +117,9 @@ fn feed(
             conn.touch(id);
         }
     });
-    next
 }
 
-/// Carries out one action. Returns the event that answers it.
-fn act(
-    sock: &mut Locked<'_>,
-    action: &Action,
-    rx: Option<&Rx<'_>>,
-    push: &mut bool,
-) -> Option<Event<'static>> {
+fn act(sock: &mut Locked<'_>, action: &Action, rx: Option<&Rx<'_>>, sequel: &mut Sequel) {
     match action {
         Action::Send(outgoing) => {
             if sock.send(outgoing).is_err() {
@@ -131,7 +130,7 @@ fn act(
             // Its file is about to have another name, and nobody sees it before we unlock.
             sock.net().with_table(Table::touch);
             sys::notify_file(DIRECTORY);
-            return Some(Event::Rebound(
+            sequel.answer = Some(Event::Rebound(
                 rebinding.clone(),
                 sock.rebind(&rebinding.path),
             ));
@@ -140,12 +139,16 @@ fn act(
             if let Some(rx) = rx {
                 sock.restart(rx, restart);
             }
-            *push = true;
+            sequel.push = true;
         }
-        Action::PickPort(path) => return Some(Event::Port(sock.pick_port(path))),
+        Action::PickPort(path) => sequel.answer = Some(Event::Port(sock.pick_port(path))),
         // The table has the one, and `wait_with` has told the superseded waiter.
         Action::Derive(_) | Action::Finish(Err(Error::Superseded)) => {}
-        Action::Finish(result) => sock.conn()?.finish(*result),
+        Action::Finish(result) => {
+            if let Some(conn) = sock.conn() {
+                conn.finish(*result);
+            }
+        }
         Action::Expire { reset } => {
             let errno = match (reset, sock.state().fin_received) {
                 (false, _) => c::ETIMEDOUT,
@@ -159,48 +162,47 @@ fn act(
             sock.detach();
         }
     }
-    None
 }
 
-/// Gives the engine one event and carries out its actions. Returns the event that answers them.
+/// Gives the engine one event and carries out its actions.
 ///
 /// Not inlined, so that the output is off the stack when TCP transmits.
 #[inline(never)]
-fn turn(
-    sock: &mut Locked<'_>,
-    event: Event<'_>,
-    rx: Option<&Rx<'_>>,
-    verdict: &mut Verdict,
-    push: &mut bool,
-) -> Option<Event<'static>> {
+fn turn(sock: &mut Locked<'_>, event: &Event<'_>, rx: Option<&Rx<'_>>, sequel: &mut Sequel) {
     let mut out = Output::default();
-    let listed = sock.conn()?.id();
-    let mut answer = feed(sock, event, &mut out, push);
-    *verdict = out.verdict;
+    let Some(listed) = sock.conn().map(|conn| conn.id()) else {
+        return;
+    };
+    feed(sock, event, &mut out, sequel);
+    sequel.verdict = out.verdict;
     report::steps(sock.net(), out.counters, || Subject {
         id: sock.conn().and_then(|conn| conn.id()).or(listed),
         path: sock.state().tcp().path,
         via: out.sent_on().or(rx.map(|rx| rx.incoming.path)),
     });
     for action in &out.actions {
-        if let Some(event) = act(sock, action, rx, push) {
-            answer = Some(event);
-        }
+        act(sock, action, rx, sequel);
     }
-    answer
+}
+
+#[inline(never)]
+fn answer(sock: &mut Locked<'_>, rx: Option<&Rx<'_>>, sequel: &mut Sequel) {
+    while let Some(event) = sequel.answer.take() {
+        turn(sock, &event, rx, sequel);
+    }
 }
 
 /// Takes `event` to its end. `rx` is the segment that caused it.
-pub(crate) fn handle(sock: &mut Locked<'_>, event: Event<'_>, rx: Option<&Rx<'_>>) -> Verdict {
-    let (mut verdict, mut push) = (Verdict::Pass, false);
-    let mut next = Some(event);
-    while let Some(event) = next {
-        next = turn(sock, event, rx, &mut verdict, &mut push);
+pub(crate) fn handle(sock: &mut Locked<'_>, event: &Event<'_>, rx: Option<&Rx<'_>>) -> Verdict {
+    let mut sequel = Sequel::default();
+    turn(sock, event, rx, &mut sequel);
+    if sequel.answer.is_some() {
+        answer(sock, rx, &mut sequel);
     }
-    if push {
+    if sequel.push {
         sock.push();
     }
-    verdict
+    sequel.verdict
 }
 
 pub(crate) fn input(sock: &mut Locked<'_>, rx: &Rx<'_>) -> Verdict {
@@ -211,7 +213,7 @@ pub(crate) fn input(sock: &mut Locked<'_>, rx: &Rx<'_>) -> Verdict {
     if sock.conn().is_none() {
         handshake::follow_cookie(sock, rx);
     }
-    handle(sock, Event::Segment(&rx.incoming), Some(rx))
+    handle(sock, &Event::Segment(&rx.incoming), Some(rx))
 }
 
 pub(crate) fn options(
@@ -244,7 +246,7 @@ pub(crate) fn options(
 }
 
 /// Takes an event after which the connection may have nothing left to do.
-fn handle_and_pack(sock: &mut Locked<'_>, event: Event<'_>) {
+fn handle_and_pack(sock: &mut Locked<'_>, event: &Event<'_>) {
     // Unpacked here, it sets no timer to be packed again.
     if let Some(conn) = sock.conn() {
         conn.engine.wake();
@@ -259,19 +261,19 @@ pub(crate) fn timer(sock: &mut Locked<'_>) {
     if let Some(conn) = sock.conn() {
         conn.timer_fired();
     }
-    handle_and_pack(sock, Event::Timer);
+    handle_and_pack(sock, &Event::Timer);
 }
 
 /// The worker's result for the connection `id`. The socket may have been connected anew meanwhile.
 pub(crate) fn derived(sock: &mut Locked<'_>, id: Option<Id>, key: Option<Key>) {
     if id.is_some() && sock.conn().is_some_and(|conn| conn.id() == id) {
-        handle_and_pack(sock, Event::Derived(key));
+        handle_and_pack(sock, &Event::Derived(key));
     }
 }
 
 /// Nothing may be sent: TCP is in the middle of closing the socket.
 pub(crate) fn close(sock: &mut Locked<'_>) {
     if sock.conn().is_some_and(|conn| conn.id().is_some()) {
-        turn(sock, Event::Closed, None, &mut Verdict::Pass, &mut false);
+        turn(sock, &Event::Closed, None, &mut Sequel::default());
     }
 }

@@ -8,6 +8,7 @@ use crate::engine::boxed;
 use crate::proc::settings;
 use crate::sys::{c, Locked, Net, Rx};
 use crate::{pool, report};
+use kernel::prelude::*;
 use migrate_protocol::wire::{has_option, KIND_MIGRATE, KIND_PERMIT};
 use migrate_protocol::{
     Answer, Connection, Counter, Counters, Curve, Event, Fallback, Incoming, KeyPair, Obstacles,
@@ -28,11 +29,16 @@ pub(crate) fn obstacles(traits: u32) -> Obstacles {
     }
 }
 
-/// Returns whether the socket is migratable now.
-fn attach(sock: &mut Locked<'_>, engine: Result<impl FnOnce() -> Connection, Fallback>) -> bool {
-    let attached = engine.and_then(|engine| {
-        let conn = boxed(engine).and_then(|engine| boxed(|| Conn::new(engine)));
-        let conn = conn.ok_or(Fallback::NoMemory)?;
+/// Returns whether the socket is migratable now. `make` runs once there is room for its result.
+#[inline(always)]
+fn attach(
+    sock: &mut Locked<'_>,
+    make: Result<impl FnOnce() -> Result<Connection, Fallback>, Fallback>,
+) -> bool {
+    let attached = make.and_then(|make| {
+        let room = KBox::new_uninit(GFP_ATOMIC | __GFP_NOWARN).map_err(|_| Fallback::NoMemory)?;
+        let engine = room.write(make()?);
+        let conn = boxed(|| Conn::new(engine)).ok_or(Fallback::NoMemory)?;
         sock.attach(conn).then_some(()).ok_or(Fallback::Disabled)
     });
     settings::set_cause(sock, attached.err());
@@ -57,8 +63,8 @@ fn admit(
 }
 
 pub(crate) fn connect(sock: &mut Locked<'_>) {
-    let engine =
-        admit(sock, None, Role::Active).map(|(curve, key)| move || Connection::connect(curve, key));
+    let engine = admit(sock, None, Role::Active)
+        .map(|(curve, key)| move || Ok(Connection::connect(curve, key)));
     if attach(sock, engine) {
         report::socket(sock, Counter::Offered, None);
     }
@@ -111,8 +117,11 @@ pub(crate) fn accept(
 ) {
     match stored.map(Answer::load) {
         Some(Ok(answer)) => {
-            let engine = Connection::accept(answer, sock.state().sequences(), retransmits);
-            attach(sock, engine.map(|engine| || engine));
+            let sequences = sock.state().sequences();
+            attach(
+                sock,
+                Ok(|| Connection::accept(answer, sequences, retransmits)),
+            );
         }
         // `request` has counted it.
         Some(Err(cause)) => settings::set_cause(sock, Some(cause)),
@@ -125,6 +134,7 @@ pub(crate) fn accept(
 }
 
 /// A socket that a SYN cookie made learns from the peer's key that it was offered migration.
+#[inline(never)]
 pub(crate) fn follow_cookie(sock: &mut Locked<'_>, rx: &Rx<'_>) {
     if !Connection::follows_cookie(&rx.incoming) {
         return;
@@ -132,8 +142,8 @@ pub(crate) fn follow_cookie(sock: &mut Locked<'_>, rx: &Rx<'_>) {
     sock.set_gate(0);
     let sequences = sock.state().sequences();
     let engine = admit(sock, Some(Curve::P256), Role::Passive)
-        .map(|(_, key)| move || Connection::accept_cookie(key, sequences));
+        .map(|(_, key)| move || Ok(Connection::accept_cookie(key, sequences)));
     if attach(sock, engine) {
-        driver::handle(sock, Event::Established, None);
+        driver::handle(sock, &Event::Established, None);
     }
 }

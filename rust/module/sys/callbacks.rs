@@ -139,7 +139,7 @@ unsafe extern "C" fn established(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
     driver::handle(
         &mut unsafe { Locked::from_raw(sk) },
-        Event::Established,
+        &Event::Established,
         None,
     );
 }
@@ -214,7 +214,7 @@ unsafe extern "C" fn reset(sk: *mut c::sock, rx: *const c::tcp_migrate_rx) -> bo
     // SAFETY: TCP holds the socket's lock, and is receiving the segment.
     let (mut sock, rx) = unsafe { (Locked::from_raw(sk), Rx::from_raw(rx)) };
     rx.is_some_and(|rx| {
-        driver::handle(&mut sock, Event::Reset(&rx.incoming), None) == Verdict::Drop
+        driver::handle(&mut sock, &Event::Reset(&rx.incoming), None) == Verdict::Drop
     })
 }
 
@@ -239,7 +239,7 @@ unsafe extern "C" fn reply(
 unsafe extern "C" fn stalled(sk: *mut c::sock, count: u32, expired: bool) -> bool {
     // SAFETY: TCP holds the socket's lock.
     let mut sock = unsafe { Locked::from_raw(sk) };
-    driver::handle(&mut sock, Event::Stalled { count, expired }, None) == Verdict::Drop
+    driver::handle(&mut sock, &Event::Stalled { count, expired }, None) == Verdict::Drop
 }
 
 /// # Safety
@@ -247,7 +247,7 @@ unsafe extern "C" fn stalled(sk: *mut c::sock, count: u32, expired: bool) -> boo
 /// Only to be called as `tcp_migrate_ops::shutdown`.
 unsafe extern "C" fn shutdown(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
-    driver::handle(&mut unsafe { Locked::from_raw(sk) }, Event::Shutdown, None);
+    driver::handle(&mut unsafe { Locked::from_raw(sk) }, &Event::Shutdown, None);
 }
 
 /// # Safety

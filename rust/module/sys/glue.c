@@ -247,9 +247,9 @@ void tm_random(u8 *bytes, size_t len)
 	get_random_bytes(bytes, len);
 }
 
-/* Curve arithmetic goes about 6 kB deep. */
+/* Curve arithmetic and what follows it go about 8 kB deep. */
 #define WIPE_FRAME	768
-#define WIPE_FRAMES	10
+#define WIPE_FRAMES	12
 
 static noinline void wipe_frames(int count)
 {

@@ -42,6 +42,7 @@ use crate::{
 };
 use attempt::Mover;
 use backlog::Backlog;
+use core::borrow::Borrow;
 use detour::Detours;
 use exchange::Exchange;
 use keys::Keys;
@@ -50,6 +51,8 @@ use responder::Responder;
 pub use rest::{Extras, Resting};
 use wait::Waiting;
 use watch::Watch;
+
+const NEVER: Instant = Instant(u64::MAX);
 
 /// How long segments are still accepted on a path that was left. It outlasts an unconfirmed move.
 const PREVIOUS_LINGER: Duration = Duration::secs(15);
@@ -177,6 +180,8 @@ impl Connection {
     /// its key.
     pub const DERIVE_DELAY: Duration = Duration::secs(1);
 
+    /// Inlined, like its callers, so that a host can build the connection where it will stay.
+    #[inline(always)]
     fn new(
         role: Role,
         curve: Curve,
@@ -217,17 +222,28 @@ impl Connection {
     }
 
     /// Takes one event.
-    pub fn handle(&mut self, cx: &Context<'_>, event: Event<'_>, out: &mut Output) {
-        self.dispatch(cx, event, out);
-        self.port = cx.tcp.path.local.port;
-        self.verifying = self
-            .candidates()
-            .iter()
-            .flatten()
-            .any(|path| *path != cx.tcp.path);
+    #[inline]
+    pub fn handle<'e>(
+        &mut self,
+        cx: &Context<'_>,
+        event: impl Borrow<Event<'e>>,
+        out: &mut Output,
+    ) {
+        self.take(cx, event.borrow(), out);
     }
 
-    fn dispatch(&mut self, cx: &Context<'_>, event: Event<'_>, out: &mut Output) {
+    fn take(&mut self, cx: &Context<'_>, event: &Event<'_>, out: &mut Output) {
+        self.dispatch(cx, event, out);
+        self.port = cx.tcp.path.local.port;
+        self.verifying = self.has_routes()
+            && self
+                .candidates()
+                .iter()
+                .flatten()
+                .any(|path| *path != cx.tcp.path);
+    }
+
+    fn dispatch(&mut self, cx: &Context<'_>, event: &Event<'_>, out: &mut Output) {
         match (self.stage, event) {
             (Stage::Offered { withdrawn }, Event::Segment(incoming)) => {
                 if let Err(cause) = self.on_syn_ack(&incoming.segment) {
@@ -243,12 +259,12 @@ impl Connection {
                 self.on_segment(cx, incoming, out)
             }
             (Stage::Open, Event::Reset(incoming)) => self.on_reset(cx, incoming, out),
-            (Stage::Open, Event::Stalled { count, expired }) => {
+            (Stage::Open, &Event::Stalled { count, expired }) => {
                 self.on_stall(cx, count, expired, out)
             }
             (Stage::Open, Event::Shutdown) => self.announce_close(cx, out),
             (Stage::Open, Event::Timer) => self.on_timer(cx, out),
-            (Stage::Open, Event::Move(local)) => self.start_move(
+            (Stage::Open, &Event::Move(local)) => self.start_move(
                 cx,
                 Path {
                     local,
@@ -256,20 +272,20 @@ impl Connection {
                 },
                 out,
             ),
-            (Stage::Open, Event::Point(path)) => self.start_move(cx, path, out),
+            (Stage::Open, &Event::Point(path)) => self.start_move(cx, path, out),
             (Stage::Open, Event::Announce(list)) => self.announce(cx, list, out),
             (Stage::Open, Event::Forwarded(incoming)) => self.on_forwarded(cx, incoming, out),
             (Stage::Open, Event::Pause) => self.start_pause(cx, out),
-            (Stage::Open, Event::Derived(key)) => self.on_derived(cx, key, out),
+            (Stage::Open, Event::Derived(key)) => self.on_derived(cx, key.clone(), out),
             (Stage::Open, Event::Rebound(rebinding, result)) => {
-                self.on_rebound(cx, rebinding, result, out)
+                self.on_rebound(cx, rebinding.clone(), *result, out)
             }
-            (Stage::Open, Event::Port(port)) => self.on_port(cx, port, out),
+            (Stage::Open, &Event::Port(port)) => self.on_port(cx, port, out),
             (_, Event::Move(_) | Event::Point(_) | Event::Pause) => {
                 self.finish(Err(Error::Closed), out)
             }
             (Stage::Closed, _) => {}
-            (_, Event::Abandon(cause)) => self.fall_back(cx, cause, out),
+            (_, &Event::Abandon(cause)) => self.fall_back(cx, cause, out),
             (_, Event::Closed) => {
                 self.end_attempt(Err(Error::Closed), out);
                 self.keys.wipe();
@@ -288,7 +304,7 @@ impl Connection {
         room: usize,
         counters: &mut Counters,
     ) -> Option<Message> {
-        let mark_fits = Message::Abort.encode().len() <= room;
+        let mark_fits = Message::Abort.size() <= room;
         if flags & RST != 0 {
             let mark = mark_fits && !matches!(self.stage, Stage::Offered { .. });
             return mark.then(|| {
@@ -355,9 +371,15 @@ impl Connection {
         }
     }
 
+    /// False if [`Self::routes`] is sure to be empty, as it is all through a short life.
+    #[inline]
+    pub fn has_routes(&self) -> bool {
+        self.is_open() && (self.keys.is_derived() || !self.mover.is_idle())
+    }
+
     /// The keys under which the host must find this connection.
     pub fn routes(&self) -> Routes {
-        if self.stage != Stage::Open {
+        if !self.has_routes() {
             return Routes::default();
         }
         let [current, next] = self.token_routes();
@@ -384,22 +406,18 @@ impl Connection {
 
     /// When the host must next report [`Event::Timer`].
     pub fn deadline(&self) -> Option<Instant> {
-        let deadlines = [
-            self.exchange.deadline(),
-            self.mover.deadline(),
-            self.responder.deadline(),
-            self.list_deadline(),
-            self.backlog.as_ref().map(|backlog| backlog.due),
-            self.waiting.deadline(),
-            self.waiting.next_probe().filter(|_| self.mover.is_idle()),
-            self.watch.deadline(),
-            self.previous.map(|(_, until)| until),
-        ];
-        deadlines
-            .into_iter()
-            .flatten()
-            .min()
-            .filter(|_| self.stage == Stage::Open)
+        let mut first = NEVER;
+        let mut note = |deadline: Option<Instant>| first = first.min(deadline.unwrap_or(NEVER));
+        note(self.exchange.deadline());
+        note(self.mover.deadline());
+        note(self.responder.deadline());
+        note(self.list_deadline());
+        note(self.backlog.as_ref().map(|backlog| backlog.due));
+        note(self.waiting.deadline());
+        note(self.waiting.next_probe().filter(|_| self.mover.is_idle()));
+        note(self.watch.deadline());
+        note(self.previous.as_ref().map(|(_, until)| *until));
+        (first != NEVER && self.is_open()).then_some(first)
     }
 
     /// What a user sees.

@@ -27,6 +27,7 @@ pub enum Topic {
     Refuse,
 }
 
+// The tracepoints of one event fire in this order, so causes come before their effects.
 counters! {
     Negotiate {
         Offered Answered Negotiated KeyShared KeyResent KeyDerived
@@ -37,25 +38,26 @@ counters! {
         FallbackNoKey FallbackNoMemory FallbackPeerPlain FallbackMirrored FallbackBlocked
         FallbackCookie FallbackBadOffer FallbackBadKey FallbackKeyTimeout FallbackDeclined
     }
+    Wait {
+        WaitReset WaitTimeout WaitPause WaitResumed WaitExpired
+        AbortSent AbortRepeated AbortReceived
+    }
     Move {
+        FailedSuperseded InviteReceived RequestForwarded
         MoveStarted MoveNewPort RequestSent ProbeSent ResponseSent MoveCompleted Repaired Nudged
         PauseCompleted DetourSent DetourLimited Detoured InviteSent
 
         FailedSyntax FailedDenied FailedNotMigratable FailedFamily FailedAddress FailedHost
         FailedNoWait FailedNoKey FailedRefused FailedStripped FailedBadProof FailedTimedOut
-        FailedUnconfirmed FailedSuperseded FailedClosed SendFailed Starved
+        FailedUnconfirmed FailedClosed SendFailed Starved
 
         RequestDeferred RequestDuplicate ChallengeSent PeerMoved PeerRepaired ResponseDuplicate
-        RequestForwarded InviteReceived Adopted
+        Adopted
     }
     Refuse {
         RefusedToken RefusedCollision RefusedHash RefusedOld RefusedTupleTaken RefusedAddress
         RefusedBacklog RefusedChallenge RefusedResponse RefusedConfirm RefusedPause RefusedRebind
         RefusedUnreadable RefusedList RefusedInvite
-    }
-    Wait {
-        WaitReset WaitTimeout WaitPause WaitResumed WaitExpired
-        AbortSent AbortRepeated AbortReceived
     }
 }
 

@@ -3,7 +3,7 @@
 //! Elliptic-curve Diffie-Hellman. Everything here that multiplies takes milliseconds, so a host
 //! calls it from a worker.
 
-use crate::Key;
+use crate::{prefix, Key};
 use elliptic_curve::group::{Curve as _, Group};
 use elliptic_curve::point::{AffineCoordinates, DecompressPoint};
 use elliptic_curve::{CurveArithmetic, FieldBytes, NonZeroScalar};
@@ -98,24 +98,17 @@ impl KeyPair {
     /// times, if they are no scalar of the curve.
     pub fn generate(curve: Curve, random: &[u8; 32]) -> Option<Self> {
         let secret = Secret(*random);
-        let mut public = [0; 32];
-        match curve {
+        let public = match curve {
             Curve::Insecure => return Some(Self::default()),
             Curve::P192 => {
                 let point = multiply::<p192::NistP192>(Group::generator(), &secret)?;
                 let tag = 2 | point.y_is_odd().unwrap_u8();
-                let encoded = core::iter::once(tag).chain(point.x());
-                public
-                    .iter_mut()
-                    .zip(encoded)
-                    .for_each(|(to, from)| *to = from);
+                prefix(core::iter::once(tag).chain(point.x()))
             }
-            Curve::P256 => {
-                public = multiply::<p256::NistP256>(Group::generator(), &secret)?
-                    .x()
-                    .into()
-            }
-        }
+            Curve::P256 => multiply::<p256::NistP256>(Group::generator(), &secret)?
+                .x()
+                .into(),
+        };
         Some(Self { secret, public })
     }
 

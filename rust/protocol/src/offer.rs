@@ -2,9 +2,8 @@
 
 //! Whether a new connection negotiates migration, and the options on its first two segments.
 
-use crate::curve::Secret;
 use crate::wire::{offered_bytes, Message, Segment};
-use crate::{Curve, Fallback, KeyPair};
+use crate::{prefix, Curve, Fallback, KeyPair};
 
 /// This many SYNs, or SYN/ACKs, carry the option. The rest go without, in case it is what gets
 /// them dropped.
@@ -92,7 +91,7 @@ impl SynOption {
         };
         let key = rest.get(..offered_bytes(curve))?.try_into().ok()?;
         let message = Message::Offer { curve, key };
-        (message.encode().len() <= room).then_some(Self {
+        (message.size() <= room).then_some(Self {
             message,
             timestamps,
         })
@@ -111,9 +110,10 @@ pub(crate) fn read_offer(segment: &Segment) -> Result<(Curve, [u8; 32]), Fallbac
         (Curve::P192, Some((tsval, tsecr))) => Some([tsval.to_be_bytes(), tsecr.to_be_bytes()]),
         _ => None,
     };
-    let mut key = [0; 32];
-    let all = head.iter().flatten().flatten().chain(bytes);
-    key.iter_mut().zip(all).for_each(|(to, from)| *to = *from);
+    let key: [u8; 32] = match head {
+        Some(head) => prefix(head.iter().flatten().chain(bytes).copied()),
+        None => prefix(bytes.iter().copied()),
+    };
     match (curve, key) {
         (Curve::P192, [tag, ..]) if tag & !1 != 2 => Err(Fallback::BadKey),
         _ => Ok((curve, key)),
@@ -150,36 +150,38 @@ impl Answer {
             Err(fallback) => *cause = *fallback as u8,
             Ok(answer) => {
                 (*cause, *curve) = (0, answer.curve as u8);
-                let parts = [&answer.own.secret.0, &answer.own.public, &answer.peer];
-                for (to, from) in keys.chunks_mut(32).zip(parts) {
-                    to.iter_mut().zip(from).for_each(|(to, from)| *to = *from);
-                }
+                put::<32>(keys, 0, &answer.own.secret.0);
+                put::<32>(keys, 32, &answer.own.public);
+                put::<25>(keys, 64, &answer.peer);
             }
         }
     }
 
     /// Reads what [`Self::store`] wrote.
+    #[inline]
     pub fn load(bytes: &[u8; Self::SIZE]) -> Result<Self, Fallback> {
         let [cause, curve, keys @ ..] = bytes;
         if let Some(fallback) = Fallback::from_number(*cause) {
             return Err(fallback);
         }
+        let part = |at| keys.get(at..).unwrap_or_default();
         let mut answer = Self {
             curve: Curve::from_number(*curve).ok_or(Fallback::BadOffer)?,
-            own: KeyPair {
-                secret: Secret::default(),
-                public: [0; 32],
-            },
+            own: KeyPair::default(),
             peer: [0; 32],
         };
-        let parts = [
-            &mut answer.own.secret.0,
-            &mut answer.own.public,
-            &mut answer.peer,
-        ];
-        for (to, from) in parts.into_iter().zip(keys.chunks(32)) {
-            to.iter_mut().zip(from).for_each(|(to, from)| *to = *from);
-        }
+        put::<32>(&mut answer.own.secret.0, 0, part(0));
+        put::<32>(&mut answer.own.public, 0, part(32));
+        put::<25>(&mut answer.peer, 0, part(64));
         Ok(answer)
+    }
+}
+
+/// Copies the first `N` bytes of `from` into `to` at `at`, a word at a time.
+#[inline(always)]
+fn put<const N: usize>(to: &mut [u8], at: usize, from: &[u8]) {
+    let to = to.get_mut(at..).and_then(<[u8]>::first_chunk_mut::<N>);
+    if let (Some(to), Some(from)) = (to, from.first_chunk()) {
+        *to = *from;
     }
 }

@@ -263,6 +263,17 @@ impl Message {
         r.0.is_empty().then_some(message)
     }
 
+    /// The option's length.
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        match self {
+            Self::Offer { key, .. } => key.len().saturating_add(3),
+            Self::Key { bytes, .. } => bytes.len().saturating_add(5),
+            Self::Closed | Self::Abort | Self::Decline => 3,
+            _ => self.encode().len(),
+        }
+    }
+
     /// The option as it goes on the wire.
     pub fn encode(&self) -> Encoded {
         match self {

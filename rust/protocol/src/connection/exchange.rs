@@ -104,11 +104,12 @@ impl Exchange {
     }
 
     fn message(&self) -> Message {
-        let missing = self.public.iter().skip(self.acked.into());
+        let missing = self.public.get(self.acked.into()..).unwrap_or_default();
+        let bytes = missing.get(..MAX_FRAGMENT).unwrap_or(missing);
         Message::Key {
             have: self.have,
             offset: self.acked,
-            bytes: missing.take(MAX_FRAGMENT).copied().collect(),
+            bytes: bytes.try_into().unwrap_or_default(),
         }
     }
 
@@ -122,7 +123,7 @@ impl Exchange {
         let message = self
             .owed
             .then(|| self.message())
-            .filter(|message| message.encode().len() <= room)?;
+            .filter(|message| message.size() <= room)?;
         self.mark_sent(cx);
         Some(message)
     }

@@ -116,9 +116,9 @@ impl Connection {
         &self.lists.shelf.peer
     }
 
-    pub(super) fn announce(&mut self, cx: &Context<'_>, list: Addresses, out: &mut Output) {
-        if list != self.lists.shelf.own {
-            self.lists.shelf.own = list;
+    pub(super) fn announce(&mut self, cx: &Context<'_>, list: &Addresses, out: &mut Output) {
+        if *list != self.lists.shelf.own {
+            self.lists.shelf.own.clone_from(list);
             self.lists.shelf.changes = self.lists.shelf.changes.wrapping_add(1);
             self.lists.begin_delivery(cx.now);
             self.send_list(cx, out);

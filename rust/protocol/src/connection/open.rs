@@ -9,6 +9,7 @@ use crate::{Answer, Curve, Fallback, Incoming, KeyPair, Role, Sequences, SynOpti
 
 impl Connection {
     /// For an active open that is about to send its SYN.
+    #[inline(always)]
     pub fn connect(curve: Curve, own: KeyPair) -> Self {
         let stage = Stage::Offered { withdrawn: false };
         Self::new(
@@ -22,6 +23,7 @@ impl Connection {
     }
 
     /// For a passive open whose SYN/ACK was sent again `retransmits` times.
+    #[inline(always)]
     pub fn accept(
         answer: Answer,
         sequences: Sequences,
@@ -49,6 +51,7 @@ impl Connection {
     }
 
     /// For such a socket. It has forgotten both halves of the handshake's offers.
+    #[inline(always)]
     pub fn accept_cookie(own: KeyPair, sequences: Sequences) -> Self {
         let mut connection = Self::new(
             Role::Passive,
