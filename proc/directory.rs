@@ -2,8 +2,9 @@
 
 //! `/proc/net/migrate`.
 
-use super::{errno, request};
-use crate::sys::{c, Net, Sock, SockRef};
+use super::errno;
+use super::request::{self, PATIENCE};
+use crate::sys::{c, Net, SockRef};
 use crate::table::{Id, DIRECTORY};
 use core::fmt::{self, Write};
 use core::num::NonZeroU32;
@@ -25,25 +26,23 @@ impl Write for Name<'_> {
     }
 }
 
-/// Fails if the socket is not, or no longer, a listed connection.
-fn describe(sock: &Sock, entry: &mut c::proc_net_dirent) -> Option<()> {
-    let (id, state) = sock.lock(|sock| Some((sock.conn()?.id()?, sock.state())))?;
-    (entry.id, entry.uid) = (id, state.uid);
-    write!(Name(&mut entry.name), "{}", state.tcp().path).ok()
+fn describe(id: Id, (path, uid): (Path, u32), entry: &mut c::proc_net_dirent) -> Option<()> {
+    (entry.id, entry.uid) = (id, uid);
+    write!(Name(&mut entry.name), "{path}").ok()
 }
 
-pub(crate) fn next(net: Net<'_>, mut from: Id, entry: &mut c::proc_net_dirent) -> Option<()> {
-    loop {
-        let (id, sock) = net.with_table(|table| table.next(from))?;
-        if describe(&sock, entry).is_some() && entry.id == id {
-            return Some(());
-        }
-        from = id.checked_add(1)?;
-    }
+pub(crate) fn next(net: Net<'_>, from: Id, entry: &mut c::proc_net_dirent) -> Option<()> {
+    // A socket leaves the table before it gives up its 4-tuple.
+    let (id, name) =
+        net.with_table(|table| table.next(from).map(|(id, sock)| (id, sock.peek())))?;
+    describe(id, name, entry)
 }
 
 pub(crate) fn find(net: Net<'_>, name: &[u8], entry: &mut c::proc_net_dirent) -> Option<()> {
-    describe(&*net.lookup(&Path::parse(name)?)?, entry)?;
+    let sock = net.lookup(&Path::parse(name)?)?;
+    let (id, found) =
+        sock.try_lock(PATIENCE, |locked| Some((locked.conn()?.id()?, sock.peek())))??;
+    describe(id, found, entry)?;
     // A file has one name, however else its addresses could be spelled.
     entry
         .name
@@ -89,23 +88,27 @@ fn write_list(name: &str, list: &[Address], out: &mut impl Write) -> fmt::Result
 }
 
 pub(crate) fn show(net: Net<'_>, id: Id, out: &mut impl Write) -> Result {
-    let shown = get(net, id).ok().and_then(|sock| {
-        sock.lock(|sock| {
+    let gone = || errno::to_error(c::ENOTCONN);
+    let shown = get(net, id)
+        .map_err(|_| gone())?
+        .try_lock(PATIENCE, |sock| {
             sock.conn()?.engine.view(|engine| {
                 write_status(&engine.status(), out)
                     .and_then(|()| write_list("announced", engine.announced(), out))
                     .and_then(|()| write_list("peer_addresses", engine.peer_addresses(), out))
             })
-        })
-    });
-    Ok(shown.ok_or(errno::to_error(c::ENOTCONN))??)
+        });
+    Ok(shown.ok_or(EBUSY)?.ok_or_else(gone)??)
 }
 
 pub(crate) fn version(net: Net<'_>, id: Id) -> Option<NonZeroU32> {
     if id == DIRECTORY {
         return Some(net.with_table(|table| table.version));
     }
-    get(net, id).ok()?.lock(|sock| Some(sock.conn()?.version))
+    let version = get(net, id)
+        .ok()?
+        .try_lock(PATIENCE, |sock| Some(sock.conn()?.version));
+    version.unwrap_or(Some(NonZeroU32::MAX))
 }
 
 /// procfs has checked that the writer may move the socket.

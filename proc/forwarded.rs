@@ -34,7 +34,7 @@ pub(super) fn deliver(net: Net<'_>, value: &[u8]) -> Result {
     if !sock.is_callers() {
         return Err(request::refuse(&sock, Error::Denied));
     }
-    sock.lock(|sock| {
+    let taken = sock.try_lock(request::PATIENCE, |sock| {
         let incoming = Incoming {
             segment,
             path: Path {
@@ -44,6 +44,7 @@ pub(super) fn deliver(net: Net<'_>, value: &[u8]) -> Result {
             in_window: false,
         };
         driver::handle(sock, &Event::Forwarded(&incoming), None);
+        sock.conn().is_none_or(|conn| !conn.engine.is_packed())
     });
-    Ok(())
+    taken.ok_or(EBUSY)?.then_some(()).ok_or(ENOMEM)
 }

@@ -3,19 +3,29 @@
 //! A user's request, by whichever interface it came.
 
 use super::errno;
+use crate::report::Subject;
 use crate::sys::{c, Locked, Sock, Waiter};
 use crate::{driver, handshake, report};
 use kernel::prelude::*;
 use kernel::sync::Arc;
-use migrate_protocol::{Address, Command, Connection, Counter, Error, Event, Path, Verdict};
+use migrate_protocol::{
+    Address, Command, Connection, Counter, Duration, Error, Event, Path, Verdict,
+};
 
 const TCP_SYN_SENT: u8 = 2;
 const TCP_CLOSE: u8 = 7;
 const TCP_LISTEN: u8 = 10;
 
+/// How long to wait for a socket that its owner has locked.
+pub(super) const PATIENCE: Duration = Duration::secs(10);
+
 /// Counts a request that never started.
 pub(super) fn refuse(sock: &Sock, error: Error) -> kernel::error::Error {
-    sock.lock(|sock| report::socket(sock, error.counter(), None));
+    report::steps(sock.net(), error.counter(), || Subject {
+        id: sock.try_lock(PATIENCE, |sock| sock.conn()?.id()).flatten(),
+        path: sock.peek().0,
+        via: None,
+    });
     errno::to_error(errno::number(error) as u32)
 }
 
@@ -35,6 +45,9 @@ fn choose_path(
             Connection::check_target(&path, address)
         })
     };
+    if remote.is_some_and(|remote| remote != current.remote.address && remote.is_link_local()) {
+        return Err(Error::Address);
+    }
     let mut path = Path {
         local: end(current, local)?,
         remote: end(current.reversed(), remote)?,
@@ -105,7 +118,8 @@ fn start(sock: &mut Locked<'_>, command: Command, waiter: Arc<Waiter>) -> Result
 /// signal ends the waiting, not the request.
 pub(super) fn run(sock: &Sock, command: Command, nonblock: bool) -> Result {
     let waiter = Arc::new(Waiter::new(), GFP_KERNEL)?;
-    sock.lock(|sock| start(sock, command, waiter.clone()))
+    sock.try_lock(PATIENCE, |sock| start(sock, command, waiter.clone()))
+        .unwrap_or(Err(Error::Host(c::EBUSY as i32)))
         .map_err(|error| refuse(sock, error))?;
     let result = if nonblock {
         waiter.result().unwrap_or(0)

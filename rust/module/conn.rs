@@ -4,19 +4,22 @@
 
 use crate::engine::Engine;
 use crate::proc::errno;
-use crate::sys::{self, Net, Waiter};
+use crate::sys::{Net, Waiter};
 use crate::table::{next_version, Id, DIRECTORY};
 use core::mem::{size_of, MaybeUninit};
 use core::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
 use kernel::prelude::*;
 use kernel::sync::Arc;
-use migrate_protocol::{Connection, Duration, Error, Gate, Instant, Routes};
+use migrate_protocol::{Connection, Context, Duration, Error, Gate, Instant, Routes};
 
 /// How soon to try again when there was no memory.
 const RETRY: Duration = Duration::millis(100);
 
 /// How long a connection stays unpacked at least, so that a run of events unpacks it once.
 const WAKEFULNESS: Duration = Duration::secs(1);
+
+/// How often TCP gets to reap a waiting orphan when it is short of memory.
+const REAPING: Duration = Duration::secs(5);
 
 /// An `Option<Instant>` of half the size.
 #[derive(Clone, Copy, Default)]
@@ -45,7 +48,7 @@ pub(crate) struct Conn {
     /// When the socket's timer fires.
     timer: When,
     /// The table lacks some of its entries.
-    incomplete: bool,
+    pub(crate) incomplete: bool,
     /// The process whose move or pause is running.
     waiter: Option<Arc<Waiter>>,
 }
@@ -103,9 +106,9 @@ impl Conn {
     }
 
     /// Wakes those who poll the file `id`, which was or is this connection's.
-    pub(crate) fn touch(&mut self, id: Id) {
+    pub(crate) fn touch(&mut self, net: Net<'_>, id: Id) {
         self.version = next_version(self.version);
-        sys::notify_file(id);
+        net.notify_file(id);
     }
 
     /// `room` is where the routes are kept.
@@ -163,10 +166,11 @@ impl Conn {
             if !new.open {
                 table.remove(id);
             }
+            table.note_incomplete(retry, failed);
             failed
         });
         if matured {
-            sys::notify_file(DIRECTORY);
+            net.notify_file(DIRECTORY);
         }
         if let Some(due) = enlist {
             net.schedule_worker(due.since(now));
@@ -180,18 +184,21 @@ impl Conn {
 
     /// The delay to set the timer to, if it must fire sooner than it would. An early timer costs
     /// less than moving it. `woken` says that the engine was packed before.
-    pub(crate) fn timer_delay(&mut self, now: Instant, woken: bool) -> Option<Duration> {
+    pub(crate) fn timer_delay(&mut self, cx: &Context<'_>, woken: bool) -> Option<Duration> {
+        let now = cx.now;
         let deadline = match &self.engine {
             Engine::Awake(engine) => engine.deadline(),
-            Engine::Packed(_) => Some(now.after(RETRY)),
-            Engine::Gone => None,
+            _ => None,
         };
-        let due = match (self.incomplete, woken) {
-            (false, false) => deadline?,
-            (retry, _) => {
-                let soon = now.after(if retry { RETRY } else { WAKEFULNESS });
-                deadline.map_or(soon, |deadline| deadline.min(soon))
-            }
+        let limit = match () {
+            () if self.incomplete || self.engine.is_packed() => Some(RETRY),
+            () if woken => Some(WAKEFULNESS),
+            () if self.gate.mute && cx.tcp.shut => Some(REAPING),
+            () => None,
+        };
+        let due = match limit.map(|limit| now.after(limit)) {
+            Some(limit) => deadline.map_or(limit, |deadline| deadline.min(limit)),
+            None => deadline?,
         };
         (self.id.is_some() && self.timer.get().is_none_or(|timer| due < timer)).then(|| {
             self.timer = When::at(due);

@@ -12,8 +12,8 @@ struct Lookup<'a, F> {
     net: Net<'a>,
     rx: &'a Rx<'a>,
     is_owner: Option<F>,
-    /// Keys were outstanding when the token was not found.
-    deriving: bool,
+    /// When the token was not found, the table may have been about to get it.
+    pending: bool,
 }
 
 impl<F: Fn(&Sock) -> bool> Directory for Lookup<'_, F> {
@@ -21,7 +21,8 @@ impl<F: Fn(&Sock) -> bool> Directory for Lookup<'_, F> {
 
     fn by_token(&mut self, token: Token, port: u16) -> Found<SockRef> {
         self.net.with_table(|table| {
-            self.deriving = table.first_underived().is_some();
+            self.pending = table.is_behind()
+                || (table.first_underived().is_some() && !self.rx.is_replay(self.net));
             table.by_token(token, port)
         })
     }
@@ -39,7 +40,7 @@ impl<F: Fn(&Sock) -> bool> Directory for Lookup<'_, F> {
     }
 
     fn may_learn_token(&mut self) -> bool {
-        self.deriving && !self.rx.is_replay(self.net)
+        self.pending
     }
 
     fn enabled(&mut self) -> bool {
@@ -58,14 +59,14 @@ pub(crate) fn steer(
         net,
         rx,
         is_owner,
-        deriving: false,
+        pending: false,
     };
     let steer =
         migrate_protocol::steer(&rx.incoming.segment, &rx.incoming.path, owned, &mut lookup);
     let report = |counter| report::segment(net, counter, &rx.incoming.path);
     match steer {
         Steer::Reset(counter) | Steer::Drop(counter) => report(counter),
-        Steer::Defer if net.with_table(|table| table.defer(|| rx.keep())) => {
+        Steer::Defer if !rx.is_replay(net) && net.with_table(|table| table.defer(|| rx.keep())) => {
             report(Counter::RequestDeferred);
             net.schedule_worker(Duration::ZERO);
         }

@@ -50,8 +50,8 @@ fn step(sock: &mut Locked<'_>, f: impl FnOnce(&mut Conn, &Context<'_>)) -> bool 
     let (before, woken) = (conn.gate, conn.engine.is_packed());
     f(conn, &cx);
     let gate = conn.engine.view(Connection::gate).unwrap_or_default();
-    let delay = conn.timer_delay(cx.now, woken);
     conn.gate = gate;
+    let delay = conn.timer_delay(&cx, woken);
     if gate != before {
         sock.set_gate(gate_bits(gate));
     }
@@ -61,12 +61,13 @@ fn step(sock: &mut Locked<'_>, f: impl FnOnce(&mut Conn, &Context<'_>)) -> bool 
     (before.hold && !gate.hold) || (before.mute && !gate.mute)
 }
 
-/// What becomes of an event when there is no memory to unpack the engine. The peer repeats
-/// its messages, and the timer comes again.
+/// What becomes of an event when there is no memory to unpack the engine. TCP acts on it
+/// alone, a user gets an error, and a request of the peer's is lost.
 #[cold]
-fn starve(conn: &mut Conn, event: &Event<'_>, out: &mut Output) {
+fn starve(conn: &mut Conn, cx: &Context<'_>, event: &Event<'_>, out: &mut Output) {
     match event {
         Event::Closed | Event::Abandon(_) => conn.engine = Engine::Gone,
+        Event::Segment(incoming) if incoming.path == cx.tcp.path && !incoming.segment.has(SYN) => {}
         Event::Segment(_) | Event::Announce(_) => out.verdict = Verdict::Drop,
         Event::Move(_) | Event::Point(_) | Event::Pause => conn.finish(Err(errno::NO_MEMORY)),
         _ => {}
@@ -96,7 +97,7 @@ fn feed(sock: &mut Locked<'_>, event: &Event<'_>, out: &mut Output, sequel: &mut
                 engine.status() != status
             }
             None => {
-                starve(conn, event, out);
+                starve(conn, cx, event, out);
                 false
             }
         };
@@ -114,7 +115,7 @@ fn feed(sock: &mut Locked<'_>, event: &Event<'_>, out: &mut Output, sequel: &mut
         }
         conn.update_table(net, &old, cx.now);
         if let Some(id) = id.filter(|_| changed || conn.id().is_none()) {
-            conn.touch(id);
+            conn.touch(net, id);
         }
     });
 }
@@ -129,11 +130,14 @@ fn act(sock: &mut Locked<'_>, action: &Action, rx: Option<&Rx<'_>>, sequel: &mut
         Action::Rebind(rebinding) => {
             // Its file is about to have another name, and nobody sees it before we unlock.
             sock.net().with_table(Table::touch);
-            sys::notify_file(DIRECTORY);
-            sequel.answer = Some(Event::Rebound(
-                rebinding.clone(),
-                sock.rebind(&rebinding.path),
-            ));
+            sock.net().notify_file(DIRECTORY);
+            // Without its aliases, what is still on the old path would draw resets.
+            let result = if sock.conn().is_some_and(|conn| conn.incomplete) {
+                Err(c::ENOMEM as i32)
+            } else {
+                sock.rebind(&rebinding.path)
+            };
+            sequel.answer = Some(Event::Rebound(rebinding.clone(), result));
         }
         Action::Restart(restart) => {
             if let Some(rx) = rx {
@@ -265,8 +269,8 @@ pub(crate) fn timer(sock: &mut Locked<'_>) {
 }
 
 /// The worker's result for the connection `id`. The socket may have been connected anew meanwhile.
-pub(crate) fn derived(sock: &mut Locked<'_>, id: Option<Id>, key: Option<Key>) {
-    if id.is_some() && sock.conn().is_some_and(|conn| conn.id() == id) {
+pub(crate) fn derived(sock: &mut Locked<'_>, id: Id, key: Option<Key>) {
+    if sock.conn().is_some_and(|conn| conn.id() == Some(id)) {
         handle_and_pack(sock, &Event::Derived(key));
     }
 }

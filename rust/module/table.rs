@@ -6,7 +6,7 @@ use crate::sys::{Skb, SockRef};
 use core::num::NonZeroU32;
 use kernel::prelude::*;
 use kernel::rbtree::RBTree;
-use migrate_protocol::{Found, Instant, Path, Route, Token};
+use migrate_protocol::{Found, Instant, Key, Path, Route, Token};
 
 /// Names a connection within its namespace. Never reused.
 pub(crate) type Id = usize;
@@ -31,7 +31,13 @@ pub(crate) struct Table {
     aliases: RBTree<(Path, Id), ()>,
     /// Connections whose key is yet to be derived, by when.
     underived: RBTree<(Instant, Id), ()>,
+    /// Keys that were derived while their socket was busy.
+    parked: RBTree<Id, Option<Key>>,
     deferred: KVec<Skb>,
+    /// How many connections lack an entry, for want of memory.
+    incomplete: usize,
+    /// The worker's last run had to pass a busy socket by.
+    pub(crate) lagging: bool,
 }
 
 fn insert<K: Ord, V>(tree: &mut RBTree<K, V>, key: K, value: V) -> Result {
@@ -53,7 +59,10 @@ impl Table {
             tokens: RBTree::new(),
             aliases: RBTree::new(),
             underived: RBTree::new(),
+            parked: RBTree::new(),
             deferred: KVec::new(),
+            incomplete: 0,
+            lagging: false,
         }
     }
 
@@ -69,6 +78,7 @@ impl Table {
 
     pub(crate) fn remove(&mut self, id: Id) {
         self.sockets.remove(&id);
+        self.parked.remove_node(&id);
     }
 
     pub(crate) fn get(&self, id: Id) -> Option<SockRef> {
@@ -139,6 +149,36 @@ impl Table {
 
     pub(crate) fn first_underived(&self) -> Option<(Instant, Id)> {
         self.underived.keys().next().copied()
+    }
+
+    pub(crate) fn underived_from(&mut self, from: (Instant, Id)) -> Option<(Instant, Id)> {
+        first_from(&mut self.underived, &from)
+    }
+
+    /// Without memory, the key is derived again.
+    pub(crate) fn park(&mut self, id: Id, key: Option<Key>) {
+        if self.sockets.get(&id).is_some() {
+            let _ = insert(&mut self.parked, id, key);
+        }
+    }
+
+    /// Dropping the node whole wipes its copy.
+    pub(crate) fn unpark(&mut self, id: Id) -> Option<Option<Key>> {
+        let key = self.parked.get(&id).cloned()?;
+        self.parked.remove_node(&id);
+        Some(key)
+    }
+
+    pub(crate) fn note_incomplete(&mut self, was: bool, is: bool) {
+        self.incomplete = self
+            .incomplete
+            .saturating_add(is.into())
+            .saturating_sub(was.into());
+    }
+
+    /// Whether a token that is missing even after a run of the worker may yet be a real one.
+    pub(crate) fn is_behind(&self) -> bool {
+        (self.lagging && self.first_underived().is_some()) || self.incomplete > 0
     }
 
     pub(crate) fn defer(&mut self, keep: impl FnOnce() -> Option<Skb>) -> bool {

@@ -112,6 +112,24 @@ def a_thousand_clients_vanish(net):
     back_to(before)
 
 
+@case(alone=True)
+def waiting_orphan_gives_way_to_tcp_s_limits(net):
+    connection = net.connect(client=abi.option(abi.WAIT, 2_000_000))
+    connection.client.move("pause")
+    connection.client.send(1000)
+    connection.client.sock.close()
+    equal(len(net.m.files()), 1)
+    limit = Path("/proc/sys/net/ipv4/tcp_max_orphans")
+    before = limit.read_text()
+    limit.write_text("0")
+    try:
+        until(lambda: not net.m.files(), "the orphan's end")
+    finally:
+        limit.write_text(before)
+    equal(net.m.counters("TcpExt")["TCPAbortOnMemory"], 1)
+    equal(connection.server.await_error(), errno.ECONNRESET)
+
+
 @case(BOTH, alone=True, deleted=("mover", "peer"))
 def namespace_deleted_during_a_move(net, deleted):
     """S11. Its link goes when the namespace really has."""

@@ -52,7 +52,7 @@ static void tm_net_exit(struct net *net)
 {
 	struct tm_net *tn = tm_net(net);
 
-	proc_remove(tn->dir);
+	proc_remove_net_dir(tn->dir);
 	disable_delayed_work_sync(&tn->work);
 	if (tn->sysctl_header)
 		tm_sysctl_unregister(tn->sysctl_header);
@@ -202,6 +202,34 @@ bool tm_sock_lock(struct sock *sk)
 void tm_sock_unlock(struct sock *sk, bool slow)
 {
 	unlock_sock_fast(sk, slow);
+}
+
+/*
+ * A process can own its socket for as long as a page fault takes, so others
+ * wait only so long.
+ */
+bool tm_sock_try_lock(struct sock *sk, u64 usecs)
+{
+	long timeout = to_jiffies(usecs);
+	DEFINE_WAIT(wait);
+
+	spin_lock_bh(&sk->sk_lock.slock);
+	while (sock_owned_by_user_nocheck(sk) && timeout) {
+		prepare_to_wait(&sk->sk_lock.wq, &wait, TASK_UNINTERRUPTIBLE);
+		spin_unlock_bh(&sk->sk_lock.slock);
+		timeout = schedule_timeout(timeout);
+		spin_lock_bh(&sk->sk_lock.slock);
+		finish_wait(&sk->sk_lock.wq, &wait);
+	}
+	if (!sock_owned_by_user_nocheck(sk))
+		return true;
+	spin_unlock_bh(&sk->sk_lock.slock);
+	return false;
+}
+
+void tm_sock_try_unlock(struct sock *sk)
+{
+	spin_unlock_bh(&sk->sk_lock.slock);
 }
 
 bool tm_sock_is_callers(struct sock *sk)

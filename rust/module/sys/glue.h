@@ -58,6 +58,8 @@ void tm_sock_hold(struct sock *sk);
 void tm_sock_put(struct sock *sk);
 bool tm_sock_lock(struct sock *sk);
 void tm_sock_unlock(struct sock *sk, bool slow);
+bool tm_sock_try_lock(struct sock *sk, u64 usecs);
+void tm_sock_try_unlock(struct sock *sk);
 bool tm_sock_is_callers(struct sock *sk);
 bool tm_sock_is_nonblocking(const struct sock *sk);
 

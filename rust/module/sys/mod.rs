@@ -97,12 +97,6 @@ pub(crate) fn is_tracing() -> bool {
     unsafe { c::tm_tracing() }
 }
 
-/// Wakes those who poll the file of connection `id`.
-pub(crate) fn notify_file(id: usize) {
-    // SAFETY: It may be called from anywhere, with any number.
-    unsafe { c::proc_net_dir_notify(id) }
-}
-
 /// The text of a file in `/proc`.
 ///
 /// # Invariants

@@ -151,6 +151,12 @@ impl<'a> Net<'a> {
         unsafe { c::tm_net_counted(self.0, index as u32) }
     }
 
+    /// Wakes those who poll the file of connection `id`.
+    pub(crate) fn notify_file(self, id: usize) {
+        // SAFETY: It may be called from anywhere, with any number.
+        unsafe { c::proc_net_dir_notify(self.0, id) }
+    }
+
     /// The socket that has `path`.
     pub(crate) fn lookup(self, path: &Path) -> Option<SockRef> {
         // SAFETY: The namespace is valid by the invariant. The result is null, or a full TCP

@@ -187,6 +187,30 @@ impl Sock {
         }
     }
 
+    /// The same for a socket that the caller does not have open, and whose owner may never let go.
+    pub(crate) fn try_lock<R>(
+        &self,
+        patience: Duration,
+        f: impl FnOnce(&mut Locked<'_>) -> R,
+    ) -> Option<R> {
+        // SAFETY: The socket is alive by the invariant, and locked while the `Locked` exists.
+        unsafe {
+            c::tm_sock_try_lock(self.raw(), patience.0).then(|| {
+                let result = f(&mut Locked::from_raw(self.raw()));
+                c::tm_sock_try_unlock(self.raw());
+                result
+            })
+        }
+    }
+
+    /// Its 4-tuple and owner. As in `/proc/net/tcp`, a change may show half done.
+    pub(crate) fn peek(&self) -> (Path, u32) {
+        let mut state = c::tcp_migrate_state::default();
+        // SAFETY: The socket is alive by the invariant, and only its own numbers are read.
+        unsafe { c::tcp_migrate_get_state(self.raw(), &mut state) };
+        (path(&state.path), state.uid)
+    }
+
     /// Whether the calling process owns the socket or administers its namespace.
     pub(crate) fn is_callers(&self) -> bool {
         // SAFETY: The socket is alive by the invariant.

@@ -74,12 +74,15 @@ impl Address {
     /// Whether an end that has the address `present` may name this one to its peer. A link-local
     /// address would mean some other host there.
     pub fn may_stand_for(self, present: Self) -> bool {
-        self.is_unicast()
-            && match (self.ip(), present.ip()) {
-                (IpAddr::V4(ip), IpAddr::V4(_)) => !ip.is_link_local(),
-                (IpAddr::V6(ip), IpAddr::V6(_)) => !ip.is_unicast_link_local(),
-                _ => false,
-            }
+        self.is_unicast() && !self.is_link_local() && self.ip().is_ipv4() == present.ip().is_ipv4()
+    }
+
+    /// Whether it has a meaning only on one link.
+    pub fn is_link_local(self) -> bool {
+        match self.ip() {
+            IpAddr::V4(ip) => ip.is_link_local(),
+            IpAddr::V6(ip) => ip.is_unicast_link_local(),
+        }
     }
 }
 

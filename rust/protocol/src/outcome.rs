@@ -83,7 +83,7 @@ pub enum Error {
     NotMigratable,
     /// The address is of the other family.
     Family,
-    /// The address is not unicast, or is link-local and meant for a list.
+    /// The address is not unicast, or is link-local and meant for the peer.
     Address,
     /// The host cannot use the path, and gave this positive errno.
     Host(i32),

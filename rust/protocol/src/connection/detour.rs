@@ -29,6 +29,11 @@ pub(super) struct Detours {
 }
 
 impl Detours {
+    /// A stalled connection stays whole, as its host must not lack memory when TCP gives up.
+    pub(super) fn rest(&self) -> Option<Self> {
+        self.taken.is_none().then(|| self.clone())
+    }
+
     fn can_pay(&self, now: Instant) -> bool {
         self.debt.max(now).after(COST) <= now.after(COST.times(BURST))
     }

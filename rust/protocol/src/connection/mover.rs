@@ -206,6 +206,9 @@ impl Connection {
     /// may have rebound or paused all the same, so probes then tell it where we are.
     pub(super) fn fail(&mut self, cx: &Context<'_>, error: Error, out: &mut Output) {
         let for_user = self.mover.is_for_user();
+        if for_user {
+            self.detours.end_search();
+        }
         self.end_attempt(Err(error), out);
         match self.mover.standing {
             Standing::Ahead { origin } => {

@@ -78,7 +78,7 @@ impl Connection {
         };
         let extras = Extras {
             shelf: lists.rest()?,
-            detours: detours.clone(),
+            detours: detours.rest()?,
         };
         Some((resting, (extras != Extras::default()).then_some(extras)))
     }
