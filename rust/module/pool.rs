@@ -33,7 +33,7 @@ pub(crate) fn prime() {
 }
 
 pub(crate) fn schedule() {
-    sys::schedule_refill(Pool::REFILL_INTERVAL);
+    sys::schedule_refill(sys::with_pool(|pool| pool.interval()));
 }
 
 /// The work item. It stops scheduling itself once the pool is full.
@@ -46,8 +46,8 @@ pub(crate) fn refill() {
 /// Never sleeps or multiplies.
 pub(crate) fn take(curve: Curve, role: Role, counters: &mut Counters) -> Option<KeyPair> {
     let now = sys::now();
-    let taken = sys::with_pool(|pool| pool.take(curve, role, now));
-    schedule();
+    let (taken, interval) = sys::with_pool(|pool| (pool.take(curve, role, now), pool.interval()));
+    sys::schedule_refill(interval);
     let (key, shared) = taken?;
     if shared {
         counters.add(Counter::KeyShared);

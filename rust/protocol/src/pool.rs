@@ -10,6 +10,14 @@ const CAPACITY: usize = 32;
 /// How long a last key is shared if no worker replaces it.
 const SHARE_LIMIT: Duration = Duration::secs(10);
 
+/// The pause between new keys, which bounds what a flood of SYNs can cost.
+const INTERVAL: Duration = Duration::millis(50);
+
+/// When one key has gone to this many connections, no affordable rate would give each its own, so
+/// the worker takes the longer pause.
+const CROWD: u8 = 16;
+const CROWDED_INTERVAL: Duration = Duration::millis(200);
+
 /// Each role has its own keys, so that an offer that equals ours is always a mirror.
 const KINDS: [(Curve, Role); 4] = [
     (Curve::P256, Role::Active),
@@ -22,25 +30,28 @@ struct Shelf {
     keys: ArrayVec<KeyPair, CAPACITY>,
     /// When the one key that is left was first handed out.
     shared_since: Option<Instant>,
+    /// How often it has been since.
+    shares: u8,
 }
 
 /// The host's unused key pairs.
 pub struct Pool {
     shelves: [Shelf; KINDS.len()],
+    /// The last key to be retired had a [`CROWD`].
+    crowded: bool,
 }
 
 impl Pool {
-    /// The pause between new keys, which bounds what a flood of SYNs can cost.
-    pub const REFILL_INTERVAL: Duration = Duration::millis(50);
-
     /// A pool without keys.
     pub const EMPTY: Self = Self {
         shelves: [const {
             Shelf {
                 keys: ArrayVec::new_const(),
                 shared_since: None,
+                shares: 0,
             }
         }; KINDS.len()],
+        crowded: false,
     };
 
     fn shelf(&mut self, curve: Curve, role: Role) -> Option<&mut Shelf> {
@@ -61,6 +72,7 @@ impl Pool {
         }
         let key = shelf.keys.last()?.clone();
         let shared = shelf.shared_since.is_some();
+        shelf.shares = shelf.shares.saturating_add(1);
         let since = *shelf.shared_since.get_or_insert(now);
         (now.since(since) < SHARE_LIMIT).then_some((key, shared))
     }
@@ -77,6 +89,15 @@ impl Pool {
         (count < level.min(CAPACITY)).then_some(kind)
     }
 
+    /// How long the worker waits before it makes the next key.
+    pub fn interval(&self) -> Duration {
+        if self.crowded {
+            CROWDED_INTERVAL
+        } else {
+            INTERVAL
+        }
+    }
+
     /// Wipes every key.
     pub fn clear(&mut self) {
         self.shelves.iter_mut().for_each(|shelf| shelf.keys.clear());
@@ -90,6 +111,7 @@ impl Pool {
             }
             // A full shelf has no use for it.
             let _ = shelf.keys.try_push(key);
+            self.crowded = core::mem::take(&mut shelf.shares) >= CROWD;
         }
     }
 }

@@ -101,11 +101,21 @@ fn under_load_no_shelf_is_starved() {
         pool.put(curve, role, KeyPair::default());
     }
     for tick in 1..1000 {
-        let now = Instant(tick * Pool::REFILL_INTERVAL.0);
+        let now = Instant(tick * Pool::EMPTY.interval().0);
         for role in [Role::Active, Role::Passive] {
             assert!(pool.take(Curve::P256, role, now).is_some(), "{role:?}");
         }
         let (curve, role) = pool.wanted(usize::MAX).unwrap();
         pool.put(curve, role, KeyPair::default());
+    }
+}
+
+#[test]
+fn the_worker_slows_down_only_while_it_cannot_keep_up() {
+    let mut pool = holding(1);
+    for (connections, millis) in [(15, 50), (16, 200), (1000, 200), (2, 50)] {
+        (0..connections).for_each(|_| assert!(take(&mut pool, 0).is_some()));
+        put(&mut pool, 1);
+        assert_eq!(pool.interval(), Duration::millis(millis));
     }
 }
