@@ -50,7 +50,7 @@ pub struct Options {
 struct Session<'a> {
     options: &'a Options,
     timelines: Timelines<'a>,
-    histograms: [(Span, Histogram); 3],
+    histograms: [(Span, Histogram); 4],
     output: Box<dyn Output>,
     lost: u64,
 }
@@ -61,7 +61,7 @@ impl<'a> Session<'a> {
         Self {
             options,
             timelines: Timelines::new(&options.filter),
-            histograms: [Span::Move, Span::PeerMove, Span::FailedMove]
+            histograms: [Span::Move, Span::PeerMove, Span::Detour, Span::FailedMove]
                 .map(|span| (span, Histogram::default())),
             output: match options.json {
                 true => Box::new(Json(out)),

@@ -43,8 +43,11 @@ fn time_of_day(time: Duration) -> String {
     format!("{hour:02}:{minute:02}:{second:02}.{micros:06}")
 }
 
-fn millis(time: Duration) -> String {
-    format!("{:.3} ms", time.as_secs_f64() * 1e3)
+fn length(time: Duration) -> String {
+    match time.as_secs() {
+        ..10 => format!("{:.3} ms", time.as_secs_f64() * 1e3),
+        _ => format!("{:.3} s", time.as_secs_f64()),
+    }
 }
 
 fn title(span: Span) -> &'static str {
@@ -52,6 +55,7 @@ fn title(span: Span) -> &'static str {
         Span::Move => "move",
         Span::FailedMove => "failed move",
         Span::PeerMove => "peer's move",
+        Span::Detour => "detour",
         Span::Repair => "repair",
         Span::Wait => "wait",
     }
@@ -66,11 +70,11 @@ impl<W: Write> Output for Text<W> {
             let id = id.map(|id| format!("  id {id}")).unwrap_or_default();
             writeln!(self.out, "{path}  netns {netns}{id}")?;
         }
-        let delta = timing.delta.map(|delta| format!("+{}", millis(delta)));
+        let delta = timing.delta.map(|delta| format!("+{}", length(delta)));
         let (time, delta) = (time_of_day(time), delta.unwrap_or_default());
         let mut line = format!("  {time} {delta:>14}  {:<17}", event.step);
         if let Some((span, took)) = timing.span {
-            line += &format!("  {} took {}", title(span), millis(took));
+            line += &format!("  {} took {}", title(span), length(took));
         }
         if event.via != path {
             line += &format!("  via {}", event.via);
@@ -85,7 +89,7 @@ impl<W: Write> Output for Text<W> {
 
     fn histogram(&mut self, span: Span, histogram: &Histogram) -> io::Result<()> {
         write!(self.out, "{}s: {}", title(span), histogram.count())?;
-        if let Some([least, mean, most]) = histogram.summary().map(|times| times.map(millis)) {
+        if let Some([least, mean, most]) = histogram.summary().map(|times| times.map(length)) {
             write!(self.out, "  min {least}  mean {mean}  max {most}")?;
         }
         writeln!(self.out)?;

@@ -4,7 +4,6 @@
 
 use crate::event::{Event, Path};
 use crate::filter::Filter;
-use migrate_trace_event::Tracepoint;
 use std::collections::HashMap;
 use std::time::Duration;
 
@@ -18,6 +17,7 @@ pub enum Span {
     Move,
     FailedMove,
     PeerMove,
+    Detour,
     Repair,
     Wait,
 }
@@ -28,6 +28,7 @@ impl Span {
             Self::Move => "move",
             Self::FailedMove => "failed_move",
             Self::PeerMove => "peer_move",
+            Self::Detour => "detour",
             Self::Repair => "repair",
             Self::Wait => "wait",
         }
@@ -56,7 +57,10 @@ struct Starts {
     peers: Option<Duration>,
     /// The next challenge answers a copy of an earlier request.
     duplicate: bool,
+    /// The last step completed our own move, which an adoption can do.
+    arrived: bool,
     probe: Option<Duration>,
+    detour: Option<Duration>,
     wait: Option<Duration>,
 }
 
@@ -65,18 +69,24 @@ impl Starts {
         let since = |start: Duration| now.saturating_sub(start);
         match step {
             "MoveStarted" => self.own = Some(now),
+            "FailedSuperseded" => self.own = None,
             "ChallengeSent" if !self.duplicate => self.peers = Some(now),
+            "ChallengeSent" => self.peers = self.peers.or(Some(now)),
             "ProbeSent" => self.probe = Some(now),
+            "DetourSent" => self.detour = Some(now),
+            "Adopted" if self.arrived => self.peers = None,
             "WaitReset" | "WaitTimeout" | "WaitPause" => self.wait = self.wait.or(Some(now)),
             _ => {}
         }
         self.duplicate = step == "RequestDuplicate";
+        self.arrived = step == "MoveCompleted";
         let ended = match step {
             "MoveCompleted" => Some((Span::Move, &mut self.own)),
             // The other failures can be another request's, and leave the move running.
             "FailedTimedOut" | "FailedRefused" | "FailedStripped" | "FailedBadProof"
             | "FailedUnconfirmed" | "FailedNoKey" => Some((Span::FailedMove, &mut self.own)),
-            "PeerMoved" => Some((Span::PeerMove, &mut self.peers)),
+            "PeerMoved" | "Adopted" => Some((Span::PeerMove, &mut self.peers)),
+            "Detoured" => Some((Span::Detour, &mut self.detour)),
             "PeerRepaired" => Some((Span::Repair, &mut self.peers)),
             "Repaired" => Some((Span::Repair, &mut self.probe)),
             "WaitResumed" | "WaitExpired" => Some((Span::Wait, &mut self.wait)),
@@ -132,7 +142,7 @@ impl<'a> Timelines<'a> {
         // A new namespace can get a dead one's inode, and then numbers its connections alike.
         let known = self
             .take(key)
-            .filter(|known| known.path == event.path || event.tracepoint != Tracepoint::Negotiate);
+            .filter(|known| known.path == event.path || event.step != "Negotiated");
         let known = known.or_else(|| self.take(opening));
         if known.is_none() && !self.filter.matches(event.path) && !self.filter.matches(event.via) {
             return None;
@@ -155,6 +165,7 @@ impl<'a> Timelines<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use migrate_trace_event::Tracepoint;
 
     fn ms(count: u64) -> Duration {
         Duration::from_millis(count)
@@ -196,14 +207,30 @@ mod tests {
 
     #[test]
     fn a_move_outlasts_other_requests_failures_and_unknown_steps() {
-        let steps = "MoveStarted MoveStarted FailedSuperseded FailedFamily Novel MoveCompleted";
-        assert_eq!(spans(steps), [(Span::Move, 40)]);
+        let steps = "MoveStarted FailedSuperseded MoveStarted FailedFamily Novel MoveCompleted";
+        assert_eq!(spans(steps), [(Span::Move, 30)]);
+        // A pause took over, and it is the pause that failed.
+        assert_eq!(spans("MoveStarted FailedSuperseded FailedTimedOut"), []);
     }
 
     #[test]
     fn the_peers_move_begins_with_the_first_copy_of_its_last_request() {
         let steps = "ChallengeSent ChallengeSent RequestDuplicate ChallengeSent PeerMoved";
         assert_eq!(spans(steps), [(Span::PeerMove, 30)]);
+    }
+
+    #[test]
+    fn an_adoption_ends_one_move() {
+        for (steps, span) in [
+            (
+                "MoveStarted ChallengeSent MoveCompleted Adopted",
+                Span::Move,
+            ),
+            ("ChallengeSent ListSent PeerMoved Adopted", Span::PeerMove),
+            ("ChallengeSent ListSent Adopted", Span::PeerMove),
+        ] {
+            assert_eq!(spans(steps), [(span, 20)]);
+        }
     }
 
     #[test]
@@ -231,10 +258,7 @@ mod tests {
         assert_eq!(delta(event(7, old, 3, "Negotiated")), Some(Some(ms(2))));
         assert_eq!(delta(event(8, new, 4, "MoveStarted")), None);
         assert_eq!(delta(event(7, new, 8, "MoveStarted")), Some(Some(ms(5))));
-        let in_a_later_namespace = Event {
-            tracepoint: Tracepoint::Negotiate,
-            ..event(7, "198.51.100.2:10", 9, "Negotiated")
-        };
+        let in_a_later_namespace = event(7, "198.51.100.2:10", 9, "Negotiated");
         assert_eq!(delta(in_a_later_namespace), None);
     }
 

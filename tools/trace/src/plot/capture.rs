@@ -21,6 +21,7 @@ pub enum Message {
     Challenge,
     Response,
     Confirm,
+    Invite,
 }
 
 pub struct Segment {
@@ -52,6 +53,7 @@ fn message(tcp: &TcpSlice<'_>) -> Option<Message> {
         (true, true, _) => Some(Message::Challenge),
         (false, _, [1, ..]) => Some(Message::Response),
         (false, _, [2, ..]) => Some(Message::Confirm),
+        (false, _, [6, ..]) => Some(Message::Invite),
         _ => None,
     }
 }

@@ -24,6 +24,8 @@ const COLOURS: [RGBColor; 5] = [
 ];
 /// Pixels that a label needs.
 const LABEL_ROOM: i32 = 16;
+/// How far the legend reaches, as a rule.
+const LEGEND: (i32, i32) = (600, 115);
 
 type Chart<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
 
@@ -33,6 +35,8 @@ struct View<'a> {
     sender: usize,
     /// In the order of time.
     segments: Vec<&'a Placed>,
+    /// Before the first of them.
+    acknowledged: Option<i64>,
     time: Range<f64>,
     bytes: Range<f64>,
     unit: (f64, &'static str),
@@ -53,6 +57,10 @@ impl<'a> View<'a> {
             from < to,
             "there is no time to draw; the connection's segments span {last:.3} s"
         );
+        let earlier = segments
+            .iter()
+            .filter(|s| s.time < from && s.sender != sender);
+        let acknowledged = earlier.filter_map(|segment| segment.ack).max();
         segments.retain(|segment| (from..=to).contains(&segment.time));
 
         let data = || {
@@ -60,13 +68,9 @@ impl<'a> View<'a> {
                 .iter()
                 .filter(|s| s.sender == sender && s.end > s.start)
         };
-        let acks = segments.iter().filter(|s| s.sender != sender);
         let (low, high) = Option::zip(data().map(|s| s.start).min(), data().map(|s| s.end).max())
             .context("no data was sent in that direction and time")?;
-        let low = acks
-            .filter_map(|s| s.ack)
-            .max()
-            .map_or(low, |ack| ack.min(low));
+        let low = acknowledged.map_or(low, |ack| ack.min(low));
         let unit = match high - low {
             ..10_000 => (1.0, "bytes"),
             10_000..10_000_000 => (1e3, "kB"),
@@ -77,6 +81,7 @@ impl<'a> View<'a> {
             connection,
             sender,
             segments,
+            acknowledged,
             time: from..to + (to - from) * 0.01,
             bytes: (low as f64 - margin) / unit.0..(high as f64 + margin) / unit.0,
             unit,
@@ -141,7 +146,8 @@ impl<'a> View<'a> {
     }
 
     fn draw_acks(&self, chart: &mut Chart<'_, '_>) -> Result<()> {
-        let (mut stairs, mut highest) = (Vec::new(), None);
+        let mut highest = self.acknowledged;
+        let mut stairs = Vec::from_iter(highest.map(|ack| self.point(self.time.start, ack)));
         for segment in self.segments.iter().filter(|s| s.sender != self.sender) {
             if segment.ack > highest {
                 let corners = [highest, segment.ack].into_iter().flatten();
@@ -176,7 +182,7 @@ impl<'a> View<'a> {
                 _ => marks.push((segment.time, x, vec![name])),
             }
         }
-        for (time, _, names) in marks {
+        for (time, x, names) in marks {
             let ends = [(time, self.bytes.start), (time, self.bytes.end)];
             chart.draw_series(DashedLineSeries::new(ends, 8, 6, GREY.into()))?;
             // The label goes to the side that the data has left free.
@@ -185,8 +191,10 @@ impl<'a> View<'a> {
                 .take_while(|segment| segment.time <= time)
                 .last();
             let height = sent.map_or(self.bytes.start, |s| self.point(time, s.end).1);
-            let (end, side, inset) = match height > self.bytes.start.midpoint(self.bytes.end) {
+            let below = (height - self.bytes.start) / (self.bytes.end - self.bytes.start);
+            let (end, side, inset) = match below > 0.4 {
                 true => (ends[0], HPos::Left, -8),
+                false if x < LEGEND.0 => (ends[1], HPos::Right, LEGEND.1),
                 false => (ends[1], HPos::Right, 8),
             };
             let font = FONT.into_font().transform(FontTransform::Rotate270);

@@ -113,7 +113,7 @@ impl Follower {
             let last = [last, last.reversed()][sender];
             // The end that is asked keeps its port.
             let same_port = match segment.message? {
-                Message::Request | Message::Response => {
+                Message::Request | Message::Response | Message::Invite => {
                     last.remote.port() == segment.path.remote.port()
                 }
                 Message::Challenge | Message::Confirm => {

@@ -153,7 +153,7 @@ fn damage_gives_a_plot_or_an_error() {
 
 #[test]
 fn a_long_capture_gives_a_small_file() {
-    let data = |index| packet(SERVER, OLD, "", index * 10, Some(1), 10);
+    let data = |index: u32| packet(SERVER, OLD, "", index * 10, Some(1), 10);
     let packets: Vec<_> = (0..100_000).map(data).collect();
     assert!(svg(&pcap(RAW_IP, &[], 60, &packets)).unwrap().len() < 200_000);
 }
