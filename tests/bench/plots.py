@@ -37,7 +37,7 @@ def first_byte(results):
                 points = [
                     (column + (place - 1.5) / 6, sample)
                     for column, away in enumerate(ABSENCES)
-                    for sample in results.get(direction, "first byte", name, away)
+                    for sample in results.handoff(direction, "first byte", name, [away])
                 ]
                 style = f"pointtype 7 pointsize 0.6 linecolor '{COLOURS[name]}'"
                 layers.append((points, f"with points {style} title '{TITLES[name]}'"))

@@ -13,6 +13,7 @@ LOADS = {
     "roundtrip": "1-byte round trip",
     "connect": "connect, exchange, close",
 }
+AGES = ("first second", "at rest", "in use", "just moved", "moved, at rest")
 BYSTANDERS = ("loopback", "disabled", "plain client", "plain server")
 
 
@@ -35,6 +36,14 @@ class Results:
             return [sample for key in keys for sample in self._series[key]]
         except KeyError as error:
             raise Missing from error
+
+    def handoff(self, direction, metric, contender, absences=None, clock="icount"):
+        """Of MPTCP's two tactics, the one with the lower median stands for it."""
+        prefix = (clock, direction, metric, contender)
+        absences = absences or [key[-1] for key in self._series if key[:-1] == prefix]
+        tactics = [contender, "mptcp careful"] if contender == "mptcp" else [contender]
+        found = (self.get(direction, metric, name, *absences, clock=clock) for name in tactics)
+        return min(found, key=median)
 
     def one(self, *key, **options):
         return median(self.get(*key, **options))

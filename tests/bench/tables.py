@@ -6,7 +6,7 @@ from functools import partial
 from statistics import median, quantiles
 
 import targets
-from results import ABSENCES, BYSTANDERS, LOADS, NAMES, Missing
+from results import ABSENCES, AGES, BYSTANDERS, LOADS, NAMES, Missing
 
 KERNEL = ("tcp", "mptcp", "migrate")
 WITH_MOVED = {name: NAMES[name] for name in KERNEL} | {"moved": "Ours, moved"}
@@ -35,7 +35,7 @@ def spread(samples, digits=2):
 
 def lost(metric, digits, results):
     def cell(direction, away, clock, name):
-        return spread(results.get(direction, metric, name, away, clock=clock), digits)
+        return spread(results.handoff(direction, metric, name, [away], clock), digits)
 
     yield ["Away", "TCP, reconnecting", *list(NAMES.values())[1:]]
     for direction in targets.DIRECTIONS:
@@ -118,8 +118,16 @@ def memory(results):
         return f"{objects:,.0f} ({pages:,.0f})"
 
     yield ["Bytes at one end", *map(NAMES.get, KERNEL)]
-    for case in ("first second", "at rest", "just moved", "moved, at rest"):
+    for case in AGES:
         yield row(case, partial(cell, case), KERNEL)
+
+
+def socket_size(results):
+    def cell(kernel):
+        return f"{results.one('unused', 'socket bytes', 'tcp', kernel):,.0f}"
+
+    yield ["Bytes", "Unpatched", "Patched"]
+    yield row("a TCP socket in its slab", cell, ["unpatched", "patched"])
 
 
 def crowd(results):
@@ -204,6 +212,7 @@ TABLES = {
     "unused": unused,
     "fastpath": fastpath,
     "memory": memory,
+    "socket-size": socket_size,
     "crowd": crowd,
     "key": key,
     "readiness": readiness,

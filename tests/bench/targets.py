@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from statistics import median
 
-from results import ABSENCES, BYSTANDERS, LOADS, Missing
+from results import AGES, BYSTANDERS, LOADS, Missing
 
 DIRECTIONS = ("download", "upload")
 
@@ -42,7 +42,7 @@ class Target:
 
 
 def lost(statistic, direction, metric, results, contender):
-    return statistic(results.get(direction, metric, contender, *ABSENCES))
+    return statistic(results.handoff(direction, metric, contender))
 
 
 def planned(metric, results, contender):
@@ -118,7 +118,7 @@ TARGETS = [
     ),
     *(
         Target(f"bytes over TCP: {case}", partial(memory, case), "{:.0f}", 512)
-        for case in ("first second", "at rest", "just moved", "moved, at rest")
+        for case in AGES
     ),
     Target("10,000 moves: connections lost", crowd_losses, "{:.0f}", 0),
     Target(

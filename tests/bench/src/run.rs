@@ -45,7 +45,7 @@ impl Run {
     /// Those of `contenders` that take part.
     pub fn among(&self, contenders: &[Contender]) -> Vec<Contender> {
         let wanted = |contender: &Contender| {
-            self.rivals || !matches!(contender, Contender::Mptcp | Contender::Quic)
+            self.rivals || matches!(contender, Contender::Tcp | Contender::Migrate)
         };
         contenders.iter().copied().filter(wanted).collect()
     }

@@ -252,6 +252,14 @@ pub fn unused(run: &mut Run) -> Result<()> {
         Variant::plain("plain client", [0, 2], false),
         Variant::plain("plain server", [2, 0], false),
     ];
+    let kernel = if tcp_migrate::is_available() {
+        "patched"
+    } else {
+        "unpatched"
+    };
+    let size = std::fs::read_to_string("/sys/kernel/slab/TCP/slab_size")?;
+    run.record("socket bytes", "tcp", kernel, size.trim().parse()?);
+
     let network = Network::new()?;
     [Load::Bulk, Load::RoundTrip, Load::Connect]
         .into_iter()

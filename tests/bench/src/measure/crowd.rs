@@ -73,8 +73,8 @@ fn contend(run: &mut Run, contender: Contender, count: usize) -> Result<()> {
         }
         Contender::Mptcp => {
             mptcp::lose(&network)?;
-            mptcp::join(&network, count)?;
             mptcp::withdraw(&network)?;
+            mptcp::join(&network, count)?;
         }
         _ => {
             pairs.drain(..).try_for_each(Pair::abort)?;

@@ -10,9 +10,10 @@ use anyhow::Result;
 
 const RTT: f64 = 0.1;
 const MIB: usize = 1 << 20;
-const CONTENDERS: [Contender; 4] = [
+const CONTENDERS: [Contender; 5] = [
     Contender::Tcp,
     Contender::Mptcp,
+    Contender::MptcpCareful,
     Contender::Quic,
     Contender::Migrate,
 ];
@@ -33,7 +34,7 @@ impl Course {
         let (link, runs) = match (run.icount, run.quick) {
             (true, false) => ("delay 50ms rate 20mbit", 3),
             (true, true) => ("delay 50ms rate 20mbit", 1),
-            (false, false) => ("delay 50ms rate 2mbit", 3),
+            (false, false) => ("delay 50ms rate 2mbit", 2),
             (false, true) => ("delay 50ms rate 2mbit", 1),
         };
         Ok(Self {
@@ -85,12 +86,20 @@ fn record_progress(run: &mut Run, meter: &Meter, name: &str, case: &str, request
 fn lost(run: &mut Run, direction: Direction) -> Result<()> {
     let course = Course::new(run)?;
     let network = &course.network;
-    let absences: &[u32] = if run.icount { &[0, 2, 10, 60] } else { &[0] };
+    let absences: &[u32] = match (run.icount, run.quick) {
+        (true, false) => &[0, 2, 10, 60],
+        (true, true) => &[0, 10],
+        (false, _) => &[0],
+    };
     for (&away, round) in absences
         .iter()
         .flat_map(|away| (0..course.runs).map(move |round| (away, round)))
     {
         for contender in run.among(&CONTENDERS) {
+            // A new connection does not depend on what the old one was doing.
+            if contender == Contender::Tcp && round > 0 {
+                continue;
+            }
             let (name, case) = (contender.name(), away.to_string());
             let mut transfer = course.start(contender, direction, round)?;
             let tap = course.tap(run, direction)?;
@@ -142,6 +151,10 @@ pub fn planned(run: &mut Run) -> Result<()> {
     for direction in [Direction::Download, Direction::Upload] {
         for round in 0..runs {
             for contender in run.among(&CONTENDERS) {
+                // With both paths up, nothing is lost for MPTCP to be careful about.
+                if contender == Contender::MptcpCareful {
+                    continue;
+                }
                 let (name, case) = (contender.name(), direction.name());
                 let transfer = course.start(contender, direction, round)?;
                 let tap = course.tap(run, direction)?;

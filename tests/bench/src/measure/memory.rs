@@ -3,7 +3,7 @@
 //! The kernel memory that one end of an idle connection holds.
 
 use crate::rig::network::B;
-use crate::rig::{clock, mptcp, Contender, Listener, Network};
+use crate::rig::{clock, mptcp, Contender, Listener, Network, Pair};
 use crate::run::Run;
 use anyhow::{ensure, Result};
 use std::collections::BTreeMap;
@@ -61,6 +61,8 @@ fn contend(run: &mut Run, network: &Network, contender: Contender, count: usize)
     network.prepare(contender)?;
     mptcp::prepare(network)?;
     let listener = Listener::new(network, contender)?;
+    // The table of descriptors and these files grow only once, which is no contender's doing.
+    drop(Vec::from_iter((0..3 * count).map(|_| fs::File::open("/"))));
     Usage::read()?;
     clock::settle();
     let before = Usage::read()?;
@@ -90,6 +92,9 @@ fn contend(run: &mut Run, network: &Network, contender: Contender, count: usize)
     ensure!(early == 0.0, "{early} keys were derived before the reading");
     clock::sleep(15.0);
     record("at rest")?;
+    pairs.iter().try_for_each(Pair::round_trip)?;
+    clock::sleep(0.25);
+    record("in use")?;
 
     match contender {
         Contender::Migrate => pairs
@@ -105,7 +110,7 @@ fn contend(run: &mut Run, network: &Network, contender: Contender, count: usize)
     record("just moved")?;
     clock::settle();
     record("moved, at rest")?;
-    pairs.into_iter().try_for_each(|pair| pair.abort())
+    pairs.into_iter().try_for_each(Pair::abort)
 }
 
 pub fn measure(run: &mut Run) -> Result<()> {

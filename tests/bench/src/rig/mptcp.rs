@@ -25,21 +25,35 @@ pub fn lose(network: &Network) -> Result<()> {
     network.mobile.ip("mptcp endpoint delete id 1")
 }
 
-/// Opens a subflow from B for each of `count` connections, and waits until they can send.
+/// Opens a subflow from B for each of `count` connections, and waits until the server has them.
 pub fn join(network: &Network, count: usize) -> Result<()> {
+    add_subflows(network, count, "subflow")
+}
+
+/// Opens one that stays idle while the old one lives, and waits until both ends have it.
+pub fn join_as_backup(network: &Network) -> Result<()> {
+    let start = clock::now();
+    add_subflows(network, 1, "subflow backup")?;
+    // That took three trips, and the fourth is on its way.
+    clock::sleep((clock::now() - start) / 3.0);
+    Ok(())
+}
+
+fn add_subflows(network: &Network, count: usize, flags: &str) -> Result<()> {
     let joins = || network.server.counter("MPTcpExtMPJoinAckRx");
     let before = joins()?;
     let address = B.address;
     network
         .mobile
-        .ip(&format!("mptcp endpoint add {address} id 2 subflow"))?;
-    let interval = if count == 1 { 0.002 } else { 0.1 };
+        .ip(&format!("mptcp endpoint add {address} id 2 {flags}"))?;
+    let interval = if count == 1 { 0.004 } else { 0.1 };
     let joined = clock::until(120.0, interval, || Ok(joins()? - before >= count as f64))?;
     ensure!(joined, "only {} MPTCP subflows joined", joins()? - before);
     Ok(())
 }
 
-/// Sends REMOVE_ADDR for A over the new subflow, so that the server does not wait for a time-out.
+/// Sends REMOVE_ADDR for A on the first segment that can leave, so that the server does not wait
+/// for a time-out.
 pub fn withdraw(network: &Network) -> Result<()> {
     let address = A.address;
     network

@@ -2,6 +2,7 @@
 
 //! A transfer over one QUIC stream, with quinn.
 
+use super::headroom::Headroom;
 use super::network::{A, SERVER};
 use super::{Direction, Host, Meter, Network};
 use anyhow::{Context, Result};
@@ -25,16 +26,20 @@ fn bind(host: &Host, address: Ipv4Addr) -> Result<UdpSocket> {
     Ok(socket)
 }
 
-fn configure() -> Result<(ClientConfig, ServerConfig)> {
-    let mut transport = TransportConfig::default();
-    transport
-        .max_idle_timeout(Some(Duration::from_secs(240).try_into()?))
-        .initial_rtt(Duration::from_millis(100))
-        .initial_mtu(1472)
-        .min_mtu(1472)
-        .mtu_discovery_config(None)
-        .stream_receive_window(WINDOW.into());
-    let transport = Arc::new(transport);
+fn configure(headroom: Arc<Headroom>) -> Result<(ClientConfig, ServerConfig)> {
+    let transport = || -> Result<_> {
+        let mut transport = TransportConfig::default();
+        transport
+            .max_idle_timeout(Some(Duration::from_secs(240).try_into()?))
+            .initial_rtt(Duration::from_millis(100))
+            .initial_mtu(1472)
+            .min_mtu(1472)
+            .mtu_discovery_config(None)
+            .stream_receive_window(WINDOW.into());
+        Ok(transport)
+    };
+    let mut mobile = transport()?;
+    mobile.congestion_controller_factory(headroom);
 
     let identity = rcgen::generate_simple_self_signed([NAME.into()])?;
     let certificate = identity.cert.der().clone();
@@ -43,8 +48,8 @@ fn configure() -> Result<(ClientConfig, ServerConfig)> {
     roots.add(certificate.clone())?;
     let mut client = ClientConfig::with_root_certificates(roots.into())?;
     let mut server = ServerConfig::with_single_cert(vec![certificate], key.into())?;
-    client.transport_config(transport.clone());
-    server.transport_config(transport);
+    client.transport_config(mobile.into());
+    server.transport_config(transport()?.into());
     Ok((client, server))
 }
 
@@ -67,6 +72,7 @@ async fn receive(connection: Connection, meter: Arc<Meter>) -> Result<()> {
 pub struct Quic {
     mobile: Endpoint,
     sender: Connection,
+    headroom: Arc<Headroom>,
     runtime: Runtime,
 }
 
@@ -76,7 +82,8 @@ impl Quic {
             .worker_threads(1)
             .enable_all()
             .build()?;
-        let (client, server) = configure()?;
+        let headroom = Arc::new(Headroom::default());
+        let (client, server) = configure(headroom.clone())?;
         let endpoint = |server, socket| {
             let tokio = Arc::new(quinn::TokioRuntime);
             Endpoint::new(EndpointConfig::default(), server, socket, tokio)
@@ -97,13 +104,16 @@ impl Quic {
         Ok(Self {
             mobile,
             sender,
+            headroom,
             runtime,
         })
     }
 
     pub fn rebind(&self, network: &Network, address: Ipv4Addr) -> Result<()> {
         let _entered = self.runtime.enter();
-        Ok(self.mobile.rebind(bind(&network.mobile, address)?)?)
+        let socket = bind(&network.mobile, address)?;
+        self.headroom.grant();
+        Ok(self.mobile.rebind(socket)?)
     }
 
     pub fn lost_packets(&self) -> u64 {

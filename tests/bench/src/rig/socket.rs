@@ -24,9 +24,9 @@ impl Listener {
     }
 
     pub fn at(host: &Host, address: Ipv4Addr, contender: Contender) -> Result<Self> {
-        let protocol = match contender {
-            Contender::Mptcp => Protocol::MPTCP,
-            _ => Protocol::TCP,
+        let protocol = match contender.is_mptcp() {
+            true => Protocol::MPTCP,
+            false => Protocol::TCP,
         };
         let socket =
             host.inside(|| Ok(Socket::new(Domain::IPV4, Type::STREAM, Some(protocol))?))?;

@@ -97,7 +97,7 @@ impl<'a> Transfer<'a> {
     pub fn start(network: &'a Network, contender: Contender, direction: Direction) -> Result<Self> {
         let meter = Arc::new(Meter::default());
         network.prepare(contender)?;
-        if contender == Contender::Mptcp {
+        if contender.is_mptcp() {
             mptcp::prepare(network)?;
         }
         let carrier = match contender {
@@ -132,8 +132,10 @@ impl<'a> Transfer<'a> {
 
     /// Tells the contender that A has gone, if it has a use for that.
     pub fn notice_loss(&self) -> Result<()> {
-        match self.contender {
-            Contender::Mptcp => mptcp::lose(self.network),
+        match (self.contender, self.direction) {
+            (Contender::Mptcp, _) | (Contender::MptcpCareful, Direction::Download) => {
+                mptcp::lose(self.network)
+            }
             _ => Ok(()),
         }
     }
@@ -143,8 +145,15 @@ impl<'a> Transfer<'a> {
         match self.contender {
             Contender::Tcp => self.connect(),
             Contender::Mptcp => {
-                mptcp::join(self.network, 1)?;
-                mptcp::withdraw(self.network)
+                mptcp::withdraw(self.network)?;
+                mptcp::join(self.network, 1)
+            }
+            Contender::MptcpCareful => {
+                mptcp::join_as_backup(self.network)?;
+                match self.direction {
+                    Direction::Download => mptcp::withdraw(self.network),
+                    Direction::Upload => mptcp::lose(self.network),
+                }
             }
             _ => self.move_to(address),
         }
@@ -154,7 +163,7 @@ impl<'a> Transfer<'a> {
     pub fn switch(&self) -> Result<()> {
         match self.contender {
             Contender::Tcp => Ok(()),
-            Contender::Mptcp => {
+            Contender::Mptcp | Contender::MptcpCareful => {
                 mptcp::join(self.network, 1)?;
                 mptcp::demote(self.network)
             }
