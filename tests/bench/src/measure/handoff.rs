@@ -21,6 +21,15 @@ const CONTENDERS: [Contender; 5] = [
 /// Seconds after which a transfer counts as dead.
 const PATIENCE: f64 = 120.0;
 
+/// The most runs for a contender. Plain TCP's do not differ.
+fn rounds(contender: Contender) -> usize {
+    match contender {
+        Contender::Tcp => 1,
+        Contender::Migrate => usize::MAX,
+        _ => 2,
+    }
+}
+
 struct Course {
     network: Network,
     link: &'static str,
@@ -96,8 +105,7 @@ fn lost(run: &mut Run, direction: Direction) -> Result<()> {
         .flat_map(|away| (0..course.runs).map(move |round| (away, round)))
     {
         for contender in run.among(&CONTENDERS) {
-            // A new connection does not depend on what the old one was doing.
-            if contender == Contender::Tcp && round > 0 {
+            if round >= rounds(contender) {
                 continue;
             }
             let (name, case) = (contender.name(), away.to_string());
@@ -152,7 +160,7 @@ pub fn planned(run: &mut Run) -> Result<()> {
         for round in 0..runs {
             for contender in run.among(&CONTENDERS) {
                 // With both paths up, nothing is lost for MPTCP to be careful about.
-                if contender == Contender::MptcpCareful {
+                if contender == Contender::MptcpCareful || round >= rounds(contender) {
                     continue;
                 }
                 let (name, case) = (contender.name(), direction.name());

@@ -60,7 +60,7 @@ fn readiness(run: &mut Run, network: &Network) -> Result<()> {
     run.record("moved at once", "migrate", "", (clock::now() - start) / RTT);
 
     let mut earliest = f64::INFINITY;
-    for tenths in (0..=12).rev() {
+    for tenths in (0..=15).rev() {
         let (_listener, client) = dial(network)?;
         let age = f64::from(tenths) / 10.0;
         clock::sleep(age * RTT);
@@ -76,7 +76,8 @@ fn readiness(run: &mut Run, network: &Network) -> Result<()> {
 
 pub fn measure(run: &mut Run) -> Result<()> {
     let network = Network::new()?;
-    clock::settle();
+    // The first connections of a network also fill its caches.
+    lifetime(&network, Contender::Tcp, 0.0)?;
     for (case, seconds) in [("short", 0.0), ("long", 2.0)] {
         for contender in run.among(&[Contender::Tcp, Contender::Mptcp, Contender::Migrate]) {
             run.record(

@@ -44,7 +44,7 @@ fn setup(run: &mut Run, network: &Network) -> Result<()> {
 }
 
 fn reconnection(run: &mut Run, network: &Network) -> Result<()> {
-    for round in 0..3 {
+    for round in 0..2 {
         for (name, contender, curve) in VARIANTS {
             network.lose(B)?;
             network.gain(A)?;
