@@ -70,10 +70,13 @@ def nat(net, sender, lost, size):
     net.s.expect(PeerMoved=1)
 
 
-@case(BOTH, backlog=("up", "down", "both"))
-def nat_with_more_to_send(net, backlog):
+@case(BOTH, backlog=("up", "down", "both"), window=("passes", "stripped"))
+def nat_with_more_to_send(net, backlog, window):
     """P1. Both ends have new data while far more than a window is being sent again."""
     connection = connect_wide_open(net, 1_000_000)
+    box = Middlebox(
+        net, strip("window") if window == "stripped" else None, ["tcp option 15 exists"]
+    )
     net.shape(netem="delay 20ms limit 10000")
     net.block("iifname a", "oifname a")
     sizes = {
@@ -92,6 +95,7 @@ def nat_with_more_to_send(net, backlog):
         end.receive(500_000)
     equal(net.r.packets("invalid"), [0])
     net.s.expect(WaitReset=0, PeerMoved=1, PeerRepaired=0)
+    assert len(box.all("window")) >= (2 if backlog == "both" else 1)
 
 
 @case(BOTH, change=("forgets", "forgets_strictly", "new_address"), flow=("both", "up", "down"))

@@ -46,7 +46,7 @@ fn errno_result(ret: i32) -> Result<i32, i32> {
 
 impl c::tcp_migrate_option {
     pub(crate) fn set(&mut self, message: &Message) {
-        let encoded = message.encode();
+        let encoded = message.encode_all();
         self.bytes = prefix(encoded.iter().copied());
         self.len = encoded.len().min(self.bytes.len()) as u8;
     }

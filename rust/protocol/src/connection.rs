@@ -493,6 +493,12 @@ impl Connection {
                 offset,
                 bytes,
             }) => self.on_key(cx, *have, *offset, bytes, out),
+            Some(Message::Window { edge }) if current && segment.sack => {
+                self.backlog = self
+                    .backlog
+                    .take()
+                    .and_then(|backlog| backlog.widen(cx, *edge));
+            }
             Some(Message::Closed) => self.waiting.marks.peer_closed = true,
             Some(Message::Decline) => self.fall_back(cx, Fallback::Declined, out),
             _ => {}
@@ -576,6 +582,9 @@ impl Connection {
         self.lists.retry(cx.retransmit_at(1));
         self.detours.end_search();
         self.backlog = Backlog::new(cx, restart.ack, restart.peer_nxt);
+        if let Some(window) = Backlog::window(cx, restart.peer_nxt).filter(|_| restart.sack) {
+            out.act(Action::Send(cx.ack(window)));
+        }
         out.act(Action::Restart(Restart {
             resend: restart.resend || waited,
             ..restart

@@ -134,6 +134,8 @@ pub struct Restart {
     pub resend: bool,
     /// The path may swallow large packets.
     pub probe_mtu: bool,
+    /// The peer's SYN had SACK-permitted, so middleboxes on the path follow SACK blocks.
+    pub sack: bool,
 }
 
 /// A request to change the socket's 4-tuple, which the host hands back with the result.

@@ -27,12 +27,15 @@ pub const ACK: u8 = 0x10;
 const OPTION_END: u8 = 0;
 const OPTION_NOP: u8 = 1;
 const OPTION_MSS: u8 = 2;
+const OPTION_SACK_PERMITTED: u8 = 4;
+const OPTION_SACK: u8 = 5;
 const OPTION_TIMESTAMPS: u8 = 8;
 
 const TYPE_KEY: u8 = 1;
 const TYPE_CLOSED: u8 = 2;
 const TYPE_ABORT: u8 = 3;
 const TYPE_DECLINE: u8 = 4;
+const TYPE_WINDOW: u8 = 5;
 
 const TYPE_RESPONSE: u8 = 1;
 const TYPE_CONFIRM: u8 = 2;
@@ -85,6 +88,8 @@ pub enum Message {
     Abort,
     /// The sender has gone back to plain TCP.
     Decline,
+    /// Middleboxes that passed this know my window. An empty SACK block at `edge` goes with it.
+    Window { edge: u32 },
     /// On a Migrate SYN.
     Request {
         number: u8,
@@ -142,6 +147,8 @@ pub struct Segment {
     pub flags: u8,
     /// The MSS option, or 0.
     pub mss: u16,
+    /// It has a SACK-permitted or a SACK option.
+    pub sack: bool,
     /// TSval and TSecr.
     pub timestamps: Option<(u32, u32)>,
     /// The first of our options that could be read.
@@ -203,6 +210,7 @@ impl Message {
                 TYPE_CLOSED => Self::Closed,
                 TYPE_ABORT => Self::Abort,
                 TYPE_DECLINE => Self::Decline,
+                TYPE_WINDOW => Self::Window { edge: r.u32()? },
                 _ => return None,
             },
             (_, true) if flags & ACK == 0 => Self::Request {
@@ -274,6 +282,18 @@ impl Message {
         }
     }
 
+    /// The option, and any of TCP's own that must go with it.
+    #[inline]
+    pub fn encode_all(&self) -> Encoded {
+        let mut all = self.encode();
+        if let Self::Window { edge } = self {
+            let edge = edge.to_be_bytes();
+            // Together they take 17 bytes.
+            let _ = all.try_extend_from_slice(&option(OPTION_SACK, &[&edge, &edge]));
+        }
+        all
+    }
+
     /// The option as it goes on the wire.
     pub fn encode(&self) -> Encoded {
         match self {
@@ -286,6 +306,7 @@ impl Message {
             Self::Closed => option(KIND_PERMIT, &[&[TYPE_CLOSED]]),
             Self::Abort => option(KIND_PERMIT, &[&[TYPE_ABORT]]),
             Self::Decline => option(KIND_PERMIT, &[&[TYPE_DECLINE]]),
+            Self::Window { edge } => option(KIND_PERMIT, &[&[TYPE_WINDOW], &edge.to_be_bytes()]),
             Self::Request {
                 number,
                 token,
@@ -399,6 +420,7 @@ impl Segment {
             let field = &mut Reader(body);
             match (kind, body.len()) {
                 (OPTION_MSS, 2) => segment.mss = field.u16()?,
+                (OPTION_SACK_PERMITTED | OPTION_SACK, _) => segment.sack = true,
                 (OPTION_TIMESTAMPS, 8) => segment.timestamps = Some((field.u32()?, field.u32()?)),
                 (KIND_PERMIT | KIND_MIGRATE, _) if segment.message.is_none() => {
                     segment.message = Message::decode(kind, flags, body);

@@ -354,3 +354,21 @@ fn both_ends_come_to_rest_after_a_move_and_after_a_repair() {
     sim.run(secs(30));
     assert_eq!(rests(&sim), [true; 2]);
 }
+
+#[test]
+fn new_data_waits_behind_a_long_backlog_only_until_the_peer_shows_its_window() {
+    for (sender, _) in SIDES {
+        for shown in [true, false] {
+            let mut sim = Sim::ready();
+            sim[sender].write(100_000);
+            sim.run_on(ms(1), |_| Fate::Lose);
+            sim[CLIENT].move_to(2);
+            sim.run_on(ms(45), |packet| match packet.segment().message {
+                Some(migrate_protocol::wire::Message::Window { .. }) if !shown => Fate::Lose,
+                _ if packet.len > 0 => Fate::Lose,
+                _ => Fate::Deliver,
+            });
+            assert_eq!(sim[sender].gate().hold, !shown);
+        }
+    }
+}

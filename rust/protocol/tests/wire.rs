@@ -154,8 +154,8 @@ fn unknown_types_and_curves_are_unreadable() {
     for (flags, option) in [
         (SYN, "0f03 03"),
         (ACK, "0f03 00"),
-        (ACK, "0f03 05"),
-        (ACK, "100c 05 07 2021222324252627"),
+        (ACK, "0f03 06"),
+        (ACK, "100c 07 07 2021222324252627"),
     ] {
         let segment = parse(flags, &bytes(option));
         assert_eq!((segment.message, segment.unreadable), (None, true));
@@ -170,6 +170,7 @@ fn a_linux_syn_is_read_whole() {
         ack: 0x0506_0708,
         flags: SYN,
         mss: 1460,
+        sack: true,
         timestamps: Some((9, 0)),
         message: Some(Message::Offer {
             curve: Curve::Insecure,

@@ -9,7 +9,7 @@ FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
 MSS, WSCALE, SACK_OK, TIMESTAMPS, PERMIT, MIGRATE = 2, 3, 4, 8, 15, 16
 
 _TYPES = {
-    PERMIT: {1: "key", 2: "closed", 3: "abort", 4: "decline"},
+    PERMIT: {1: "key", 2: "closed", 3: "abort", 4: "decline", 5: "window"},
     MIGRATE: {1: "response", 2: "confirm", 3: "pause", 4: "paused", 5: "listed", 6: "invite"}
     | dict.fromkeys(range(0x40, 0x80), "list"),
 }

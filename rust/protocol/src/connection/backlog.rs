@@ -6,7 +6,11 @@
 //! with a window of 64 KiB. Linux passes segments from further back, but learns nothing from
 //! them. New data on such a segment, or beyond the window that it would have opened, makes all
 //! that follows invalid.
+//!
+//! A receiver can spare its peer the wait. Linux does learn from an acknowledgement whose SACK
+//! block reaches the SYN, and TCP ignores a block that is empty.
 
+use crate::wire::Message;
 use crate::{Context, Duration, Instant};
 
 /// How far behind its SYN a stream may be for a middlebox to follow it.
@@ -44,6 +48,19 @@ impl Backlog {
             due: cx.now,
         };
         backlog.measure(cx, acked)
+    }
+
+    /// What tells middleboxes of our window, if the peer has to wait for that.
+    pub(super) fn window(cx: &Context<'_>, peer_nxt: u32) -> Option<Message> {
+        (short(cx.tcp.rcv_nxt, peer_nxt) > WINDOW).then_some(Message::Window { edge: peer_nxt })
+    }
+
+    /// The peer's has come.
+    pub(super) fn widen(mut self, cx: &Context<'_>, edge: u32) -> Option<Self> {
+        if edge.wrapping_sub(WINDOW) == self.goals.0 {
+            self.goals.0 = cx.tcp.snd_una;
+        }
+        self.measure(cx, cx.tcp.snd_una)
     }
 
     /// Looks again if that is due. TCP reports no segment that it takes on its fast path.

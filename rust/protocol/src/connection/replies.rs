@@ -181,6 +181,7 @@ impl Connection {
             peer_nxt: segment.seq.wrapping_add(1),
             rtt: (attempt.sent == 1).then(|| cx.now.since(at)),
             mss: segment.mss,
+            sack: segment.sack,
             // While acknowledgements come over the old path, it is delivering what is in flight.
             resend: cx.tcp.snd_una == snd_una,
             // A handshake gets through where data does not, on a path that a move chose.

@@ -27,6 +27,7 @@ struct Candidate {
     at: Instant,
     snd_una: u32,
     repeated: bool,
+    sack: bool,
     holding: bool,
 }
 
@@ -222,6 +223,7 @@ impl Connection {
             path: *path,
             at: cx.now,
             snd_una: cx.tcp.snd_una,
+            sack: segment.sack,
             repeated: order == Order::Same,
             holding: cx.now < first_seen.after(REQUEST_LIFE),
         });
@@ -378,6 +380,7 @@ impl Connection {
             mss,
             resend: candidate.is_none_or(|candidate| candidate.snd_una == cx.tcp.snd_una),
             probe_mtu: false,
+            sack: candidate.is_some_and(|candidate| candidate.sack),
         };
         let then = Then::Confirm {
             path: *path,

@@ -293,6 +293,7 @@ impl Host {
                     ack: outgoing.ack,
                     flags: outgoing.flags,
                     mss,
+                    sack: mss != 0,
                     timestamps: Some((1, outgoing.echo)),
                     message: outgoing.message,
                     unreadable: false,

@@ -53,12 +53,15 @@ impl Packet {
             options.extend([2, 4]);
             options.extend(segment.mss.to_be_bytes());
         }
+        if segment.sack && segment.has(SYN) {
+            options.extend([4, 2]);
+        }
         if let Some((tsval, tsecr)) = segment.timestamps {
             options.extend([1, 1, 8, 10]);
             options.extend(tsval.to_be_bytes());
             options.extend(tsecr.to_be_bytes());
         }
-        options.extend(segment.message.iter().flat_map(Message::encode));
+        options.extend(segment.message.iter().flat_map(Message::encode_all));
         options.resize(options.len().next_multiple_of(4), 1);
         assert!(options.len() <= 40, "no room for {segment:?}");
         Self {
