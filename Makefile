@@ -4,11 +4,12 @@
 # checkout. Documentation/testing.rst explains the variables.
 
 export CACHE LINUX TREE KERNEL CLOCK TIMEOUT CASE DESTDIR PREFIX OBJECTS DEBS
+export CPUS MOVES SEED RESULTS
 
 BUILD := tools/build
 
 .PHONY: all deps demo vm test test-host test-vm test-kernel test-series lint format apply edit patches help
-.PHONY: install deb test-packages
+.PHONY: install deb test-packages test-debug model fuzz soak bench
 .NOTPARALLEL:
 
 all: deps  ## build the test kernel and the module
@@ -21,7 +22,7 @@ demo: deps  ## watch a download, then an ssh session, survive address changes
 	@tests/vm/run.sh tests/demo/download.sh
 	@tests/vm/run.sh tests/demo/ssh.py
 
-install:  ## install the daemon and the command under DESTDIR and PREFIX
+install:  ## install the daemon and the other tools under DESTDIR and PREFIX
 	@$(BUILD)/deps.sh tools
 	@tools/packaging/install.sh
 
@@ -35,6 +36,9 @@ test: $(if $(CASE),,test-host test-vm test-packages) test-kernel  ## run every t
 
 test-host: deps
 	@$(BUILD)/cargo.sh test --locked --workspace
+	@$(BUILD)/trace.sh test
+	@tests/model/run.sh
+	@tests/fuzz/run.sh
 
 test-vm: deps
 	@tests/vm/check.sh
@@ -43,11 +47,26 @@ test-kernel: deps
 	@upstream=$$($(BUILD)/upstream.sh) && \
 		UPSTREAM=$$upstream TIMEOUT=$${TIMEOUT:-3600} tests/vm/run.sh tests/kselftest/run.sh
 
-test-series: deps  ## link the patched kernel without the option, and without IPv6
+test-debug:  ## run the tests that fit CI on the sanitizer kernel, or those that CASE names
+	@tests/vm/debug.sh
+
+test-series: deps  ## compile the patched files without the option, and without IPv6
 	@$(BUILD)/series.sh variants
 
 test-packages: deps  ## boot the Debian packages, and try the other ways to install
 	@tests/packages/run.sh
+
+model: deps  ## model-check the engine to the full bounds
+	@tests/model/run.sh full
+
+fuzz: deps  ## run each fuzzer for 10 minutes
+	@tests/fuzz/run.sh fuzz
+
+soak: deps  ## make 100,000 moves, or MOVES, against races and a bad network
+	@tests/soak/run.sh
+
+bench: deps  ## measure against plain TCP, MPTCP and QUIC; MEASURE names some measures
+	@tests/bench/run.sh $(MEASURE)
 
 lint:  ## run every linter
 	@$(BUILD)/deps.sh lint

@@ -7,20 +7,31 @@
 
 cd "$ROOT"
 export RUFF_NO_CACHE=true
+workspaces=(. tests/{bench,fuzz,model,soak})
+
+# cargo_each SUBCOMMAND ARGUMENTS...
+cargo_each() {
+	local workspace
+	for workspace in "${workspaces[@]}"; do
+		(cd "$workspace" && "cargo-$1" "${@:2}")
+	done
+}
 
 if [ "${1:-}" = format ]; then
-	cargo-fmt --all
+	cargo_each fmt
+	tools/build/trace.sh format
 	rustfmt --edition 2021 rust/module/main.rs
 	"$RUFF" format --quiet
 	exit
 fi
 
 say rustfmt
-cargo-fmt --all --check
+cargo_each fmt --check
 rustfmt --edition 2021 --check rust/module/main.rs
 
 say clippy
-cargo-clippy clippy --quiet --locked --workspace --all-targets -- -D warnings
+cargo_each clippy clippy --quiet --locked --workspace --all-targets --all-features -- -D warnings
+tools/build/trace.sh lint
 tools/build/kernel.sh clippy
 
 say checkpatch
