@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Connects to HOST and PORT, then obeys commands from standard input, answering each in a line:
-//! `status`, `move ADDRESS`, `start ADDRESS`, `pause`, `wait SECONDS`, `watch SECONDS`, `off`.
+//! `status`, `move ADDRESS`, `start ADDRESS`, `pause`, `wait SECONDS`, `watch SECONDS`, `off`,
+//! `announce ADDRESS...`, `addresses`, `point ADDRESS`.
 
 use std::error::Error;
 use std::net::TcpStream;
@@ -21,6 +22,15 @@ fn obey(line: &str, stream: &TcpStream, connection: &mut Connection) -> Outcome<
         "pause" => stream.pause_for_migration()?,
         "wait" => stream.set_migration_wait(Some(seconds()?))?,
         "off" => stream.set_migration(Some(false))?,
+        "announce" => {
+            let list: Result<Vec<_>, _> = argument.split_whitespace().map(str::parse).collect();
+            connection.announce(&list?)?
+        }
+        "addresses" => return Ok(format!("{:?}", connection.addresses()?)),
+        "point" => {
+            connection.start_pointing(argument.parse()?, None)?;
+            connection.finish()?;
+        }
         "watch" => {
             return Ok(match connection.wait_for_move(Some(seconds()?))? {
                 Some(_) => format!("moved: {}", Name::of(stream)?),

@@ -68,7 +68,10 @@ impl fmt::Display for PlainCause {
 pub fn explain(error: &io::Error) -> String {
     let meaning = match error.raw_os_error().unwrap_or(0) {
         libc::ETIMEDOUT => "the peer did not answer",
-        libc::ECONNREFUSED => "the host that answered does not know the connection",
+        libc::ECONNREFUSED => {
+            "the host that answered does not know it, or does not take it at that address"
+        }
+        libc::E2BIG => "no more than four addresses can be announced",
         libc::EPROTO => "a middlebox removes the migrate option on the new path",
         libc::EBADMSG => "the answer had a wrong proof; a middlebox may rewrite sequence numbers",
         libc::ECOMM => "the peer answered, but never confirmed",
@@ -82,7 +85,9 @@ pub fn explain(error: &io::Error) -> String {
         libc::ENETUNREACH | libc::EHOSTUNREACH => "no route leads from that address to the peer",
         libc::EINVAL => "the address is not unicast, or a pause has no wait time",
         libc::EACCES => "only its owner or root may do that, or a route prohibits it",
-        libc::EPERM => "an IPsec policy or a firewall forbids it, or the socket is another user's",
+        libc::EPERM => {
+            "IPsec, its tunnel or a firewall forbids it, or the socket is another user's"
+        }
         libc::ENOPROTOOPT => "the tcp_migrate module is not loaded",
         _ => return error.to_string(),
     };

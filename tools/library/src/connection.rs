@@ -2,7 +2,7 @@
 
 //! The files of `/proc/net/migrate`.
 
-use crate::{checked, malformed, Name, State, Status};
+use crate::{checked, malformed, Addresses, Name, State, Status};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::net::{IpAddr, TcpStream};
@@ -12,7 +12,10 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 /// Unlike `/proc/net`, this follows a thread that has entered another namespace.
-const DIRECTORY: &str = "/proc/thread-self/net/migrate";
+pub(crate) const DIRECTORY: &str = "/proc/thread-self/net/migrate";
+
+/// How many addresses one end may announce.
+pub const MAX_ANNOUNCED: usize = 4;
 
 /// Whether the module is loaded.
 pub fn is_available() -> bool {
@@ -83,12 +86,21 @@ impl Connection {
         }
     }
 
-    /// Fails with `ENOTCONN` once the connection is gone.
-    pub fn status(&self) -> io::Result<Status> {
+    fn read<T>(&self, parse: impl Fn(&str) -> Option<T>) -> io::Result<T> {
         let mut text = [0; 1024];
         let length = self.file.read_at(&mut text, 0)?;
-        Status::from_text(&String::from_utf8_lossy(&text[..length]))
+        parse(&String::from_utf8_lossy(&text[..length]))
             .ok_or_else(|| malformed("connection status"))
+    }
+
+    /// Fails with `ENOTCONN` once the connection is gone.
+    pub fn status(&self) -> io::Result<Status> {
+        self.read(Status::from_text)
+    }
+
+    /// Where else each end has said that it can be reached.
+    pub fn addresses(&self) -> io::Result<Addresses> {
+        self.read(Addresses::from_text)
     }
 
     fn request(&self, text: &str) -> io::Result<()> {
@@ -101,6 +113,26 @@ impl Connection {
     /// Starts a move to a local address. The present one restarts a stalled or paused connection.
     pub fn start_move(&self, address: IpAddr) -> io::Result<()> {
         self.request(&address.to_string())
+    }
+
+    /// Starts a move to the peer at another address, and with `from` from another of ours. The peer
+    /// accepts only at an address that it has announced, or is trying to move to.
+    pub fn start_pointing(&self, peer: IpAddr, from: Option<IpAddr>) -> io::Result<()> {
+        self.request(&match from {
+            Some(from) => format!("peer {peer} from {from}"),
+            None => format!("peer {peer}"),
+        })
+    }
+
+    /// Tells the peer where else this end can be reached, and lets either end take the connection
+    /// there when it stalls. The list replaces the last one, and has at most [`MAX_ANNOUNCED`]
+    /// addresses. It returns at once.
+    pub fn announce(&self, addresses: &[IpAddr]) -> io::Result<()> {
+        if addresses.len() > MAX_ANNOUNCED {
+            return Err(io::Error::from_raw_os_error(libc::E2BIG));
+        }
+        let add = |text, address| format!("{text} {address}");
+        self.request(&addresses.iter().fold("announce".into(), add))
     }
 
     /// Starts a pause, which lasts until the next move.

@@ -24,17 +24,19 @@ mod cause;
 mod connect;
 mod connection;
 mod counters;
+mod directory;
 mod name;
 mod socket;
 mod status;
 
 pub use cause::{explain, PlainCause};
 pub use connect::{connect, Connector};
-pub use connection::{is_available, Connection};
+pub use connection::{is_available, Connection, MAX_ANNOUNCED};
 pub use counters::counters;
+pub use directory::Directory;
 pub use name::Name;
-pub use socket::Migrate;
-pub use status::{State, Status};
+pub use socket::{forward_request, Migrate};
+pub use status::{Addresses, State, Status};
 
 use std::io;
 

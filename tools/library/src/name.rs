@@ -42,11 +42,16 @@ impl FromStr for Name {
 
     fn from_str(text: &str) -> io::Result<Self> {
         let ends = text.split_once("->");
-        ends.and_then(|(local, remote)| Some(Self::new(local.parse().ok()?, remote.parse().ok()?)))
-            .ok_or_else(|| {
-                let help = "expected a name like '192.0.2.2:40000->203.0.113.2:22', in quotes";
-                io::Error::new(io::ErrorKind::InvalidInput, help)
-            })
+        ends.and_then(|(local, remote)| {
+            Some(Self::new(
+                local.trim().parse().ok()?,
+                remote.trim().parse().ok()?,
+            ))
+        })
+        .ok_or_else(|| {
+            let help = "expected a name like '192.0.2.2:40000->203.0.113.2:22', in quotes";
+            io::Error::new(io::ErrorKind::InvalidInput, help)
+        })
     }
 }
 

@@ -3,6 +3,7 @@
 //! The socket options of `linux/tcp_migrate.h`.
 
 use crate::{checked, Status};
+use socket2::{Domain, Socket, Type};
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -13,6 +14,7 @@ const WAIT: i32 = 201;
 const INFO: i32 = 202;
 const TO: i32 = 203;
 const PAUSE: i32 = 204;
+const FORWARDED: i32 = 205;
 const F_NONBLOCK: u16 = 1;
 const WAIT_MAX: i32 = 2_592_000;
 
@@ -47,6 +49,24 @@ fn target(address: IpAddr, flags: u16) -> Vec<u8> {
     .concat();
     value.resize(32, 0);
     value
+}
+
+/// Hands the kernel a Migrate SYN that was sent to an address which this host has left: its source,
+/// and its TCP header with options. The connection that it names then asks its peer at `source`.
+/// Fails with `ENOTCONN` if it names none.
+pub fn forward_request(source: IpAddr, header: &[u8]) -> io::Result<()> {
+    let source = match source {
+        IpAddr::V4(source) => source.to_ipv6_mapped(),
+        IpAddr::V6(source) => source,
+    };
+    // A `struct tcp_migrate_forwarded`.
+    let mut value = [&source.octets(), header].concat();
+    value.resize(16 + 60, 0);
+    set(
+        Socket::new(Domain::IPV4, Type::STREAM, None)?.as_fd(),
+        FORWARDED,
+        &value,
+    )
 }
 
 /// Migration for a TCP socket. Without the module, every method fails with `ENOPROTOOPT`.

@@ -3,6 +3,7 @@
 //! What the kernel says about a connection.
 
 use crate::{malformed, PlainCause};
+use std::net::IpAddr;
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -49,6 +50,12 @@ const ERRNOS: &[(i32, &str)] = errnos! {
     EINVAL EPERM EOPNOTSUPP ENOKEY ECONNREFUSED EPROTO EBADMSG ETIMEDOUT ECOMM ECANCELED
     ENOTCONN EADDRINUSE EADDRNOTAVAIL ENETUNREACH EHOSTUNREACH EACCES ENOMEM
 };
+
+/// The value of a file's line.
+fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    text.lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+}
 
 /// A connection's state and history.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,10 +105,7 @@ impl Status {
 
     /// Reads a file's text. Later kernels may add lines.
     pub(crate) fn from_text(text: &str) -> Option<Self> {
-        let field = |name: &str| {
-            text.lines()
-                .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
-        };
+        let field = |name| field(text, name);
         let state = field("state")?;
         let last_error = match field("last_error")? {
             "none" => None,
@@ -116,6 +120,29 @@ impl Status {
             moves: field("moves")?.parse().ok()?,
             last_handoff: Duration::from_micros(field("last_handoff_us")?.parse().ok()?),
             last_error,
+        })
+    }
+}
+
+/// Where else the two ends of a connection can be reached.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Addresses {
+    /// What this end has announced.
+    pub announced: Vec<IpAddr>,
+    /// What the peer has.
+    pub peer: Vec<IpAddr>,
+}
+
+impl Addresses {
+    pub(crate) fn from_text(text: &str) -> Option<Self> {
+        let list = |name| match field(text, name)? {
+            "none" => Some(Vec::new()),
+            list => list.split(' ').map(|word| word.parse().ok()).collect(),
+        };
+        Some(Self {
+            announced: list("announced")?,
+            peer: list("peer_addresses")?,
         })
     }
 }

@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Learning of new connections without looking for them.
+
+use crate::connection::DIRECTORY;
+use std::fs::File;
+use std::io::{self, Seek};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+/// `/proc/net/migrate` itself, for an event loop.
+///
+/// The descriptor has `POLLPRI` at first, and whenever a connection has moved or become long-lived
+/// since [`acknowledge`](Self::acknowledge). It has `POLLHUP` once the module is unloaded. It is
+/// always readable, so ask for `POLLPRI` alone.
+#[derive(Debug)]
+pub struct Directory(File);
+
+impl Directory {
+    /// Fails with `ENOENT` without the module.
+    pub fn open() -> io::Result<Self> {
+        File::open(DIRECTORY).map(Self)
+    }
+
+    /// Clears `POLLPRI`. Call it before looking at the connections, so that none is missed.
+    pub fn acknowledge(&self) -> io::Result<()> {
+        (&self.0).rewind()?;
+        // Starting a listing is enough, and this has room for no more than `.` and `..`.
+        let mut entries = [0u64; 6];
+        let (fd, length) = (self.0.as_raw_fd(), size_of_val(&entries));
+        // SAFETY: the kernel writes at most `length` bytes, which `entries` has.
+        match unsafe { libc::syscall(libc::SYS_getdents64, fd, entries.as_mut_ptr(), length) } {
+            -1 => Err(io::Error::last_os_error()),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl AsFd for Directory {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
