@@ -4,7 +4,7 @@
 # daemon. A stream is half sent when its link loses the carrier.
 
 set -eu
-trap 'journalctl --no-pager -o cat -u migrated' EXIT
+trap 'cat /tmp/trac* || true; journalctl --no-pager -o cat -u migrated -u migrate-redirect' EXIT
 cd /tmp
 
 # The shell would run its own.
@@ -53,11 +53,25 @@ await 'ip netns exec server grep -q ":1388 " /proc/net/tcp /proc/net/tcp6'
 	cat half
 } | nc 203.0.113.2 5000 &
 await 'migratectl | grep -q established'
+await 'migratectl show | grep -q "announced: 198.51.100.2"'
+
+# The cache is on this host only so that its unit is tried: it listens, but is not enabled.
+systemctl is-enabled migrate-redirect && exit 1
+(umask 077 && migrate-redirect --new-key >/etc/key)
+printf 'listen = "192.0.2.2"\ninterface = "wifi"\n[[host]]\nkey_file = "key"\naddresses = "192.0.2.9"\n' \
+	>/etc/migrate-redirect.toml
+systemctl start migrate-redirect
+grep -q 'CapEff:.0*2000$' "/proc/$(systemctl show --value -p MainPID migrate-redirect)/status"
+
+mount -t tracefs tracefs /sys/kernel/tracing
+migrate-trace >trace 2>tracing &
+await 'grep -q "tracing;" tracing'
 
 ip -n server link set dev wifi down
 await 'migratectl | grep "^198.51.100.2:.*established"'
 : >moved
 await 'cmp -s whole received'
+await 'grep -q 198.51.100.2 trace'
 
 echo 'hold_down = "soon"' >/etc/migrated.toml
 systemctl reload migrated && exit 1
@@ -66,6 +80,8 @@ systemctl reload migrated
 await 'journalctl -u migrated | grep -q "reloaded the configuration"'
 journalctl -u migrated -p err | grep -q 'line 1: hold_down'
 migratectl doctor
-systemctl stop migrated
-test "$(systemctl show --value -p Result migrated)" = success
+for unit in migrated migrate-redirect; do
+	systemctl stop $unit
+	test "$(systemctl show --value -p Result $unit)" = success
+done
 echo "the packages work"

@@ -11,15 +11,21 @@ trap 'rm -rf "$work"' EXIT
 root=$work/root
 
 try_make_install() {
-	local prefix=$work/stage/opt/migrate page
+	local prefix=$work/stage/opt/migrate name page
 
 	say "make install"
 	make -s -C "$ROOT" install DESTDIR="$work/stage" PREFIX=/opt/migrate
 	[ "$(ls "$work/stage")" = opt ]
-	grep -qx ExecStart=/opt/migrate/sbin/migrated "$prefix/lib/systemd/system/migrated.service"
+	for name in migrated migrate-redirect; do
+		grep -qx ExecStart=/opt/migrate/sbin/$name "$prefix/lib/systemd/system/$name.service"
+	done
 	"$prefix/sbin/migrated" --check --config "$prefix/share/doc/tcp-migrate/examples/migrated.toml" >/dev/null
-	"$prefix/bin/migratectl" --version
-	for page in migrated migratectl migrated.toml; do
+	for name in bin/migratectl sbin/migrate{d,-redirect,-trace}; do
+		"$prefix/$name" --version
+		grep -q "^ *complete .* ${name#*/}$" "$prefix/share/bash-completion/completions/${name#*/}"
+	done
+	cmp "$ROOT/tools/dissector/tcp_migrate.lua" "$prefix/share/tcp-migrate/tcp_migrate.lua"
+	for page in migrated migratectl migrated.toml migrate-redirect migrate-trace; do
 		man --warnings -M "$prefix/share/man" $page >"$work/page" 2>"$work/warnings"
 		grep -q SEE "$work/page"
 		[ ! -s "$work/warnings" ] || die "$page: $(cat "$work/warnings")"
@@ -48,14 +54,14 @@ try_cargo_install() {
 make_base() {
 	local programs=(/usr/lib/systemd/systemd{,-journald} /usr/bin/{systemctl,journalctl,ip,kmod}) file
 
-	for file in "${programs[@]}" $(ldd "${programs[@]}" "$root"/usr/{sbin/migrated,bin/migratectl} | grep -o '/[^ ]* (0x' | cut -d' ' -f1 | sort -u) \
+	for file in "${programs[@]}" $(ldd "${programs[@]}" "$root"/usr/{sbin,bin}/migrate* | grep -o '/[^ ]* (0x' | cut -d' ' -f1 | sort -u) \
 		/usr/lib/systemd/system/{modprobe@.service,network-pre.target,systemd-journald.{service,socket}}; do
 		install -D "$file" "$root$file"
 	done
 	chmod 644 "$root"/usr/lib/systemd/system/*
 	ln -s ../bin/kmod "$root/usr/sbin/modprobe"
 	cp /bin/busybox "$root/usr/bin"
-	for file in sh cat cmp dd grep head kill nc poweroff sleep stat stty test; do
+	for file in sh cat cmp dd grep head kill mount nc poweroff sleep stat stty test; do
 		ln -s busybox "$root/usr/bin/$file"
 	done
 	ln -s usr/lib/systemd/systemd "$root/init"
@@ -86,6 +92,7 @@ try_packages() {
 	for deb in "$work"/debs/*.deb; do
 		dpkg-deb --fsys-tarfile "$deb" | tar -x --keep-directory-symlink -C "$root"
 	done
+	cmp "$ROOT/tools/dissector/tcp_migrate.lua" "$root"/usr/lib/*/wireshark/plugins/tcp_migrate.lua
 	make_base
 	dpkg-deb --control "$work"/debs/tcp-migrate_*.deb "$work/control"
 	DPKG_ROOT=$root DPKG_MAINTSCRIPT_PACKAGE=tcp-migrate "$work/control/postinst" configure

@@ -58,14 +58,17 @@ kernel() {
 }
 
 tools() {
-	local tree=$work/tools depends
+	local tree=$work/tools depends plugins
 
 	DESTDIR=$tree PREFIX=/usr "$ROOT/tools/packaging/install.sh" 2>/dev/null
-	strip "$tree"/usr/{sbin/migrated,bin/migratectl}
+	strip "$tree"/usr/{sbin,bin}/*
 	gzip -9n "$tree"/usr/share/man/*/*
+	plugins=$tree/usr/lib/$(dpkg-architecture -qDEB_HOST_MULTIARCH)/wireshark/plugins
+	mkdir -p "$plugins"
+	ln -sr "$tree/usr/share/tcp-migrate/tcp_migrate.lua" "$plugins"
 	mkdir "$work/debian"
 	touch "$work/debian/control"
-	depends=$(cd "$work" && dpkg-shlibdeps -O "$tree"/usr/{sbin/migrated,bin/migratectl} 2>/dev/null)
+	depends=$(cd "$work" && dpkg-shlibdeps -O "$tree"/usr/{sbin,bin}/* 2>/dev/null)
 
 	script "$tree" postinst <<-'END'
 		[ "$1" = configure ] || exit 0
@@ -75,11 +78,12 @@ tools() {
 		if [ -z "$DPKG_ROOT" ] && [ -d /run/systemd/system ]; then
 		    systemctl daemon-reload
 		    deb-systemd-invoke restart migrated.service || true
+		    systemctl try-restart migrate-redirect.service || true
 		fi
 	END
 	script "$tree" prerm <<-'END'
 		if [ "$1" = remove ] && [ -z "$DPKG_ROOT" ] && [ -d /run/systemd/system ]; then
-		    deb-systemd-invoke stop migrated.service || true
+		    deb-systemd-invoke stop migrated.service migrate-redirect.service || true
 		fi
 	END
 	script "$tree" postrm <<-'END'
@@ -90,11 +94,13 @@ tools() {
 		Depends: ${depends#*=}, init-system-helpers
 		Description: keep TCP connections alive when the host's address changes
 		 The migrated daemon and the migratectl command. They need a kernel with
-		 the tcp_migrate module, on this host and on its peers.
+		 the tcp_migrate module, on this host and on its peers. Also the redirection
+		 cache migrate-redirect, the tracer migrate-trace and a Wireshark dissector.
 	END
 }
 
 mkdir -p "$DEBS"
 "$ROOT/tools/build/tools.sh" >/dev/null
+"$ROOT/tools/build/trace.sh" >/dev/null
 kernel
 tools
