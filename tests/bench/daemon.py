@@ -17,6 +17,7 @@ from lib.tools import Daemon  # noqa: E402
 
 TARGET_MS, TARGET_KIB = 10, 10_000_000 // 1024
 RTM_DELADDR, IFA_LOCAL, SO_TIMESTAMPNS, SO_RCVBUFFORCE, ETH_P_IP = 21, 2, 35, 33, 0x0800
+CPUCLOCK_SCHED = 2
 
 
 def remove_address(net):
@@ -49,13 +50,14 @@ def measure(count):
         listener = net.listen()
         connections = [net.connect(listener=listener, ready=False) for _ in range(count)]
         net.m.expect(KeyDerived=count)
-        net.s.expect(KeyDerived=count)
+        net.s.expect(KeyDerived=count, ListReceived=count)
         tap = net.r.socket(socket.AF_PACKET, socket.SOCK_DGRAM)
         tap.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
         tap.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 26)
         tap.bind(("b", ETH_P_IP))
         tap.settimeout(LIMIT)
         time.sleep(1)
+        daemon.settle()
 
         event = remove_address(net)
         time.sleep(5)
@@ -71,7 +73,25 @@ def measure(count):
     return first < TARGET_MS and memory < TARGET_KIB and wakeups == 0
 
 
+def busy_server(rate=100, seconds=10):
+    """The share of a CPU that announcing takes, as connections come and stay."""
+    with Network(4) as net, Daemon(net.s) as daemon:
+        listener, clock = net.listen(), ~daemon.process.pid << 3 | CPUCLOCK_SCHED
+        began, before = time.monotonic(), time.clock_gettime(clock)
+        for number in range(rate * seconds):
+            time.sleep(max(0, began + number / rate - time.monotonic()))
+            net.connect(listener=listener, ready=False)
+        net.m.expect(ListReceived=rate * seconds)
+        elapsed = time.monotonic() - began
+        share = (time.clock_gettime(clock) - before) / elapsed
+    print(
+        f"{rate} long-lived connections a second for {seconds} s: {share:.1%} of the CPU, "
+        f"and the last list arrives after {elapsed - seconds:.1f} s"
+    )
+
+
 resource.setrlimit(resource.RLIMIT_NOFILE, (4096, 4096))
+busy_server()
 print("connections    first SYN     last SYN    idle RSS  wakeups in 60 s")
 if not all([measure(count) for count in (1, 100, 1000)]):
     sys.exit(f"over the targets: {TARGET_MS} ms to the first SYN, 10 MB, no wakeup")

@@ -2,21 +2,24 @@
 # SPDX-License-Identifier: GPL-2.0
 """migrated with no configuration, while the network changes under it."""
 
-import fcntl
-import os
 import signal
 import socket
-import struct
 import time
 
 from lib.check import equal, until
 from lib.runner import BOTH, case, main
-from lib.tools import Daemon, arrives, contains, ctl, default_route, drop_source_rule, ip, run
-
-
-def without_b(net):
-    drop_source_rule(net)
-    ip(net, "route flush dev b", "address flush dev b scope global")
+from lib.tools import (
+    Daemon,
+    arrives,
+    contains,
+    ctl,
+    default_route,
+    drop_source_rule,
+    ip,
+    run,
+    without_b,
+)
+from lib.tunnel import Tunnel
 
 
 def started(net):
@@ -203,41 +206,15 @@ def d4_server_keeps_the_address_it_was_called_at(net):
         equal((started(net), accepted.getsockname()[0]), (0, net.B))
 
 
-class Tunnel:
-    """A tun device on m and one on r, with a `cat` between them each way."""
-
-    INSIDE = "10.8.0.2"
-
-    def __init__(self, net):
-        ends = []
-        for host, address in ((net.m, self.INSIDE), (net.r, "10.8.0.1")):
-            with host:
-                ends.append(os.open("/dev/net/tun", os.O_RDWR))
-            # TUNSETIFF, with IFF_TUN and IFF_NO_PI.
-            fcntl.ioctl(ends[-1], 0x400454CA, struct.pack("16sH22x", b"corp", 0x1001))
-            host.ip(f"address add {address}/24 dev corp", "link set dev corp up")
-        self.pumps = [
-            net.m.start("cat", stdin=source, stdout=sink) for source, sink in (ends, ends[::-1])
-        ]
-        for end in ends:
-            os.close(end)
-        ip(net, "route add 0.0.0.0/1 dev corp", "route add 128.0.0.0/1 dev corp")
-
-    def drop(self):
-        for pump in self.pumps:
-            pump.kill()
-            pump.wait()
-
-
-@case(restart=("running", "restarted"))
+@case(BOTH, restart=("running", "restarted"))
 def d5_vpn_drops(net, restart):
     tunnel = Tunnel(net)
     outside = "iifname { a, b } meta l4proto tcp"
-    moved = f"{outside} ip saddr != {Tunnel.INSIDE} counter"
+    moved = f"{outside} {net.ip} saddr != {tunnel.inside} counter"
     net.r.filter("leaks", "prerouting", moved, f"{outside} counter")
     daemon = Daemon(net.m)
     connection = net.connect()
-    equal(connection.client.address, Tunnel.INSIDE)
+    equal(connection.client.address, tunnel.inside)
     if restart == "restarted":
         daemon.kill()
     tunnel.drop()
@@ -250,11 +227,11 @@ def d5_vpn_drops(net, restart):
         Tunnel(net)
         connection.server.receive(1000)
         daemon.says("its path is back")
-        arrives(connection, Tunnel.INSIDE)
+        arrives(connection, tunnel.inside)
         equal(net.r.packets("leaks")[0], 0)
 
 
-@case()
+@case(BOTH)
 def d5_leaves_when_configured(net):
     tunnel = Tunnel(net)
     with Daemon(net.m, "leave_tunnel = true"):
@@ -263,7 +240,7 @@ def d5_leaves_when_configured(net):
         arrives(connection, net.A)
 
 
-@case()
+@case(BOTH)
 def d5_transport_stays_outside(net):
     """The transport has a host route around its tunnel, and loses it with the link."""
     drop_source_rule(net)
@@ -278,12 +255,11 @@ def d5_transport_stays_outside(net):
         arrives(transport, net.B)
 
 
-@case()
+@case(BOTH)
 def d5_enters_when_configured(net):
     with Daemon(net.m, f"[[rule]]\npeer = '{net.S}'\nenter_tunnel = true"):
         connection = net.connect()
-        Tunnel(net)
-        arrives(connection, Tunnel.INSIDE)
+        arrives(connection, Tunnel(net).inside)
 
 
 @case()

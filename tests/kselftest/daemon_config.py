@@ -6,7 +6,7 @@ import os
 
 from lib.check import equal
 from lib.runner import case, main
-from lib.tools import Daemon, arrives, contains, new_key, run, scratch
+from lib.tools import Daemon, arrives, contains, knows, new_key, run, scratch
 
 SECRET = "c2VjcmV0IHNlY3JldCBzZWNyZXQgc2VjcmV0IHNlY3I="
 KEY = f'key "laptop" {{\n\talgorithm hmac-sha256;\n\tsecret "{SECRET}";\n}};\n'
@@ -30,6 +30,27 @@ def preference(net):
         arrives(connection, net.B)
         daemon.reload("prefer = 'a'\nhold_down = 0.5")
         arrives(connection, net.A)
+
+
+@case()
+def new_connection_leaves_a_forbidden_link(net):
+    """Nothing in the network changes."""
+    with Daemon(net.m, "[[rule]]\nport = 5000\nnever = 'a'") as daemon:
+        daemon.settle()
+        arrives(net.connect(), net.B)
+
+
+@case()
+def rule_follows_a_peer_that_moves(net):
+    with Daemon(net.m, f"[[rule]]\npeer = '{net.S}'\nnever = 'b'") as daemon:
+        connection = net.connect()
+        # The announcement shows that the daemon has seen the connection.
+        net.m.ip(net.assign("a", net.address("a", 9)))
+        knows(connection.server, net.address("a", 9))
+        connection.server.move(net.S2)
+        net.m.ip("link set dev a down")
+        daemon.says("b is never to be used")
+        net.m.expect(MoveStarted=0)
 
 
 @case()
@@ -89,6 +110,11 @@ def errors_name_line_and_cause(net):
         ("[[rule]]\npeer = '10.0.0.0/33'", "line 2: peer: `10.0.0.0/33` is not an address"),
         ("[[rule]]\nuser = 'nemo'", "line 2: user: there is no user `nemo`"),
         ("\n[[rule]]\nenter_tunnel = true", "line 2: enter_tunnel needs a port, peer or user"),
+        ("[[rule]]\npeer = '010.0.0.0/8'", "line 2: peer: `010.0.0.0/8` is not an address"),
+        ("[[rule]]\npeer_name = 'a.test'", "line 1: peer_name needs a port, peer or user"),
+        ("[[rule]]\npeer_name = '192.0.2.1'", "line 2: peer_name: `192.0.2.1` is an address"),
+        ("[[redirect]]\ncache = '192.0.2.1'", "line 1: [[redirect]] needs `prefix`"),
+        ("[[redirect]]\ncache = 'router'", "line 2: cache: `router` is not one host's address"),
         ("\n[dns]\nname = 'a.test'", "line 2: [dns] needs `server`"),
         (DNS.replace('"key"', '""'), "line 4: key_file: the path is empty"),
         (KEY, "line 1: "),
@@ -129,8 +155,10 @@ def example_is_valid(net):
     with open(path) as file:
         # The settings are the comments that have no space after the sign.
         example = "".join(line[1:] for line in file if line[0] == "#" and line[1] not in " \n")
-    key = new_key()
-    contains(check(net, example.replace("/etc/migrated.key", "key"), key), "rule for port", "dns:")
+    other = scratch() / "key"
+    other.write_text(SECRET)
+    example = example.replace("/etc/migrated.key", "key").replace("/etc/office.key", str(other))
+    contains(check(net, example, new_key()), "rule for port", "redirect for", "dns:")
 
 
 main()

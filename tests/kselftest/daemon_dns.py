@@ -3,98 +3,21 @@
 """migrated's updates, against BIND 9."""
 
 import socket
-import struct
 import subprocess
 from pathlib import Path
 
+from lib.bind import NAME, Bind
 from lib.check import LIMIT, equal, until
 from lib.connection import Connection, End
 from lib.network import PORT
 from lib.runner import BOTH, case, main
-from lib.tools import WITH_BIND, Daemon, arrives, contains, ip, new_key, scratch
-
-NAME = "laptop.example.test"
-A, AAAA = 1, 28
-ZONE = """$TTL 300
-@ SOA ns admin 1 300 300 300 0
-@ NS ns
-ns A 203.0.113.2
-laptop A 192.0.2.99
-laptop AAAA 2001:db8:99::99
-"""
-
-
-class Bind:
-    def __init__(self, net, algorithm="hmac-sha256"):
-        self.net, self.directory, self.process = net, scratch(), None
-        self.key = self.directory / "key"
-        self.key.write_text(new_key(algorithm))
-        self.secret = self.key.read_text().split('"')[3]
-        (self.directory / "zone").write_text(ZONE)
-
-    def start(self, grant=NAME):
-        self.stop()
-        (self.directory / "named.conf").write_text(f"""
-            include "{self.key}";
-            options {{
-                directory "{self.directory}"; pid-file none; session-keyfile none;
-                recursion no; notify no; dnssec-validation no; listen-on-v6 {{ any; }};
-            }};
-            controls {{ }};
-            zone "example.test" {{
-                type primary; file "zone"; update-policy {{ grant laptop name {grant}. A AAAA; }};
-            }};""")
-        log = self.directory / "log"
-        with open(log, "w") as file:
-            command = ("named", "-g", "-n1", "-c", self.directory / "named.conf")
-            self.process = self.net.s.start(*WITH_BIND, *command, stderr=file)
-        until(lambda: " running\n" in log.read_text(), log.read_text)
-        return self
-
-    def stop(self):
-        if self.process:
-            self.process.kill()
-            self.process.wait()
-
-    def config(self, name=NAME, key=None, port=53):
-        server = f"{self.net.S}:{port}" if self.net.version == 4 else f"[{self.net.S}]:{port}"
-        return (
-            f"[dns]\nname = '{name}'\nzone = 'example.test'\n"
-            f"server = '{server}'\nkey_file = '{key or self.key}'\n"
-        )
-
-    def ask(self, message):
-        with self.net.s.socket(self.net.family, socket.SOCK_DGRAM) as sock:
-            sock.settimeout(LIMIT)
-            sock.sendto(message, (self.net.S, 53))
-            return sock.recv(4096)
-
-    def records(self):
-        """The name's addresses, each with its TTL."""
-        found = {}
-        name = b"".join(bytes([len(label)]) + label.encode() for label in f"{NAME}.".split("."))
-        for kind, family in ((A, socket.AF_INET), (AAAA, socket.AF_INET6)):
-            question = struct.pack("!6H", 1, 0, 1, 0, 0, 0) + name + struct.pack("!2H", kind, 1)
-            reply = self.ask(question)
-            rest = reply[len(question) :]
-            for _ in range(int.from_bytes(reply[6:8])):
-                ttl, length = struct.unpack("!6xIH", rest[:12])
-                found[socket.inet_ntop(family, rest[12 : 12 + length])] = ttl
-                rest = rest[12 + length :]
-        return found
-
-    def published(self, daemon, *addresses):
-        daemon.says(f"{NAME}. is now {', '.join(addresses)}\n")
-        equal(self.records(), dict.fromkeys(addresses, 0))
-        assert self.secret not in daemon.log()
+from lib.tools import Daemon, arrives, contains, ip, new_key
 
 
 @case(BOTH)
 def found_by_name_after_a_move(net):
     """The client's first lookup is stale: the server has left, and its update is held up."""
     bind = Bind(net).start()
-    resolver = bind.directory / "resolv.conf"
-    resolver.write_text(f"nameserver {net.S}\n")
     with Daemon(net.m, bind.config()) as daemon:
         bind.published(daemon, net.A)
         listener = net.listen(host=net.m)
@@ -105,11 +28,8 @@ def found_by_name_after_a_move(net):
         net.lose(net.A)
         arrives(old, net.B, "server")
         equal(bind.records(), {net.A: 0})
-        script = f"mount --bind {resolver} /etc/resolv.conf && exec migrate-client {NAME} {PORT}"
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        client = net.s.start(
-            "unshare", "-m", "--propagation=unchanged", "sh", "-c", script, **pipes
-        )
+        client = net.s.start(*bind.resolving(), "migrate-client", NAME, str(PORT), **pipes)
         until(lambda: net.r.packets("block")[1], "a SYN to the old address")
         net.block()
         bind.published(daemon, net.B)

@@ -11,7 +11,17 @@ from lib.check import equal
 from lib.module import unloaded
 from lib.network import PORT
 from lib.runner import BOTH, case, main
-from lib.tools import AS_NOBODY, Daemon, arrives, contains, ctl, ctl_json, drop_source_rule, run
+from lib.tools import (
+    AS_NOBODY,
+    Daemon,
+    arrives,
+    contains,
+    ctl,
+    ctl_json,
+    drop_source_rule,
+    knows,
+    run,
+)
 
 
 @case(BOTH)
@@ -114,6 +124,7 @@ def tools_without_the_module(net):
         daemon.says("until the module is loaded")
     with daemon:
         connection = net.connect()
+        knows(connection.server, net.B)
         net.lose(net.A)
         arrives(connection, net.B)
 

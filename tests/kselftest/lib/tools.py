@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Running migrated and migratectl."""
+"""Running the daemons and migratectl."""
 
 import json
 import os
@@ -61,6 +61,23 @@ def drop_source_rule(net):
     ip(net, f"rule del from {net.B} table 2", "route flush table 2")
 
 
+def without_b(net):
+    drop_source_rule(net)
+    ip(net, "route flush dev b", "address flush dev b scope global")
+
+
+def one_address_each(net):
+    """Leaves neither end anything to announce."""
+    without_b(net)
+    net.lose(net.S2)
+
+
+def rejoin(net, address):
+    """Gives m the address B, or s the address S2, and a default route."""
+    host, link = (net.m, "b") if address == net.B else (net.s, "s")
+    host.ip(net.assign(link, address), default_route(net, link, 2))
+
+
 def arrives(connection, address, end="client"):
     """Waits until an end has moved to `address`, and checks that data flows."""
     mover, peer = connection.ends(end)
@@ -69,10 +86,20 @@ def arrives(connection, address, end="client"):
     connection.exchange()
 
 
-class Daemon:
-    """migrated on a host, once it says that it is ready. A case that fails shows its log."""
+def knows(end, *addresses):
+    """Waits until this is the list that `end` has of its peer."""
 
-    def __init__(self, host, config=None, **environment):
+    def known():
+        return end.status()["peer_addresses"]
+
+    wanted = " ".join(addresses) or "none"
+    until(lambda: known() == wanted, lambda: f"{wanted}, not {known()}")
+
+
+class Daemon:
+    """A daemon on a host, once it says that it is ready. A case that fails shows its log."""
+
+    def __init__(self, host, config=None, program="migrated", wrapper=(), **environment):
         self.host, directory = host, scratch()
         self.path, self._log = directory / "migrated.toml", directory / "log"
         self.notices = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
@@ -82,7 +109,8 @@ class Daemon:
             self.path.write_text(config)
         with open(self._log, "w") as log:
             self.process = host.start(
-                "migrated",
+                *wrapper,
+                program,
                 *(() if config is None else ("--config", self.path)),
                 stderr=log,
                 env={**os.environ, **environment, "NOTIFY_SOCKET": self.notices.getsockname()},

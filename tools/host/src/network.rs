@@ -142,6 +142,11 @@ impl Address {
         }))
     }
 
+    /// IPv4's link-local addresses, which some programs give a global scope.
+    pub fn is_self_assigned(&self) -> bool {
+        matches!(self.ip, IpAddr::V4(ip) if ip.is_link_local())
+    }
+
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         (self.ip, self.prefix, self.link) == (other.ip, other.prefix, other.link)
     }

@@ -22,6 +22,8 @@ pub struct Report {
     pub troubles: BTreeMap<u64, String>,
     /// The name that is kept up to date, and whether the last update is verified.
     pub dns: Option<Result<String, String>>,
+    /// How the last registration with a redirection cache went.
+    pub redirect: Option<Result<String, String>>,
 }
 
 /// Unlike a namespace's inode number, its cookie is never given to another.

@@ -5,7 +5,9 @@
 use crate::channel::{malformed, Channel};
 use netlink_packet_core::Parseable;
 use netlink_packet_route::link::LinkMessage;
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteType,
+};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use std::io;
@@ -22,6 +24,36 @@ pub struct Flow {
     pub tos: u8,
     /// The link of `SO_BINDTODEVICE`, or 0.
     pub device: u32,
+}
+
+impl Flow {
+    /// This process's own UDP.
+    pub fn datagrams(peer: SocketAddr) -> Self {
+        Self {
+            peer,
+            local_port: 0,
+            protocol: libc::IPPROTO_UDP as u8,
+            uid: nix::unistd::geteuid().as_raw(),
+            mark: 0,
+            tos: 0,
+            device: 0,
+        }
+    }
+
+    fn question(&self, from: Option<IpAddr>) -> RouteMessage {
+        let mut message = question(self.peer.ip(), from);
+        // The low bits are ECN.
+        message.header.tos = self.tos & !3;
+        message.attributes.extend([
+            RouteAttribute::IpProto(self.protocol),
+            RouteAttribute::Sport(self.local_port),
+            RouteAttribute::Dport(self.peer.port()),
+            RouteAttribute::Uid(self.uid),
+            RouteAttribute::Mark(self.mark),
+            RouteAttribute::Oif(self.device),
+        ]);
+        message
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -104,22 +136,25 @@ impl Routes {
 
     /// How the flow would leave, from this source or from the one that the kernel chooses.
     pub fn lookup(&mut self, flow: &Flow, from: Option<IpAddr>) -> Option<Route> {
-        let mut message = question(flow.peer.ip(), from);
-        // The low bits are ECN.
-        message.header.tos = flow.tos & !3;
-        message.attributes.extend([
-            RouteAttribute::IpProto(flow.protocol),
-            RouteAttribute::Sport(flow.local_port),
-            RouteAttribute::Dport(flow.peer.port()),
-            RouteAttribute::Uid(flow.uid),
-            RouteAttribute::Mark(flow.mark),
-            RouteAttribute::Oif(flow.device),
-        ]);
-        let route = self.ask(message).ok()?;
+        let route = self.ask(flow.question(from)).ok()?;
         Some(Route {
             source: from.or(route.source),
             ..route
         })
+    }
+
+    /// Whether some route, if not the best, leads the flow through `link`.
+    pub fn leads_through(&mut self, flow: &Flow, link: u32) -> bool {
+        let mut message = Flow {
+            device: link,
+            ..*flow
+        }
+        .question(None);
+        // Without this, IPv4 takes a peer that has no such route to be on the link.
+        message.header.flags = RouteFlags::FibMatch;
+        // A route with several next hops names no link.
+        self.ask(message)
+            .is_ok_and(|route| !route.local && [link, 0].contains(&route.link))
     }
 
     /// Whether `ip` is this host's, which a `local` route makes it without any link having it.

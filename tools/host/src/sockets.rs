@@ -3,10 +3,11 @@
 //! TCP sockets, from sock_diag.
 
 use crate::channel::{malformed, Channel};
+use crate::network::is_scoped;
 use crate::routes::Flow;
 use netlink_packet_core::{parse_u32, NlasIterator, Parseable};
 use netlink_packet_sock_diag::constants::{
-    AF_INET, AF_INET6, INET_DIAG_MARK, INET_DIAG_TOS, IPPROTO_TCP, TCP_LISTEN,
+    AF_INET, AF_INET6, INET_DIAG_MARK, INET_DIAG_TCLASS, INET_DIAG_TOS, IPPROTO_TCP, TCP_LISTEN,
 };
 use netlink_packet_sock_diag::inet::{
     ExtensionFlags, InetRequest, InetResponseHeader, SocketId, StateFlags,
@@ -44,6 +45,13 @@ pub struct Socket {
     listening: bool,
 }
 
+impl Socket {
+    /// A proxy's address is not ours to change, and a scoped one has nowhere to go.
+    pub fn may_move(&self) -> bool {
+        !self.transparent && !is_scoped(self.name.local.ip())
+    }
+}
+
 fn parse(payload: &[u8]) -> io::Result<Option<Socket>> {
     let header = InetResponseHeader::parse(payload).map_err(malformed)?;
     let id = &header.socket_id;
@@ -72,6 +80,7 @@ fn parse(payload: &[u8]) -> io::Result<Option<Socket>> {
         match (attribute.kind(), attribute.value()) {
             (INET_DIAG_MARK, value) => socket.flow.mark = parse_u32(value).map_err(malformed)?,
             (INET_DIAG_TOS, [tos]) if name.local.is_ipv4() => socket.flow.tos = *tos,
+            (INET_DIAG_TCLASS, [class]) if name.local.is_ipv6() => socket.flow.tos = *class,
             (INET_DIAG_SOCKOPT, [bits, ..]) => socket.transparent = bits & TRANSPARENT != 0,
             _ => {}
         }
@@ -90,7 +99,7 @@ pub fn list() -> io::Result<Vec<Socket>> {
         let request = InetRequest {
             family,
             protocol: IPPROTO_TCP,
-            extensions: ExtensionFlags::TOS,
+            extensions: ExtensionFlags::TOS | ExtensionFlags::TCLASS,
             states: StateFlags::all()
                 - StateFlags::SYN_SENT
                 - StateFlags::SYN_RECV

@@ -7,22 +7,44 @@ use crate::Output;
 use migrate_host::network::Network;
 use migrate_host::report::Report;
 use migrate_host::routes::Routes;
-use migrate_host::text::printable;
+use migrate_host::text::{listed, printable};
 use migrate_host::{diagnosis, sysctl};
-use serde_json::json;
-use std::io;
-use tcp_migrate::{explain, Connection, Migrate, PlainCause, State};
+use serde_json::{json, Value};
+use std::io::{self, ErrorKind};
+use tcp_migrate::{explain, Addresses, Connection, Migrate, PlainCause, State};
 
 const OK: &str = "ok";
 /// Worth knowing, but no obstacle.
 const NOTE: &str = "note";
 const PROBLEM: &str = "problem";
 
+const POINT: &str =
+    "if the peer has moved: migratectl point ADDRESS, or give migrated its peer_name";
+
 struct Finding {
     level: &'static str,
     subject: String,
     text: String,
     advice: Option<String>,
+}
+
+impl Finding {
+    fn lines(&self) -> String {
+        let advice = self
+            .advice
+            .iter()
+            .map(|advice| format!("{:9}to do: {advice}\n", ""));
+        format!("{:9}{}: {}\n", self.level, self.subject, self.text) + &advice.collect::<String>()
+    }
+
+    fn object(&self) -> Value {
+        json!({
+            "level": self.level,
+            "subject": self.subject,
+            "finding": self.text,
+            "advice": self.advice,
+        })
+    }
 }
 
 struct Doctor {
@@ -87,7 +109,10 @@ impl Doctor {
     }
 
     fn daemon(&mut self) {
-        let Some(Report { pid, dns, .. }) = self.report.clone() else {
+        let Some(Report {
+            pid, dns, redirect, ..
+        }) = self.report.clone()
+        else {
             return self.say(
                 NOTE,
                 "migrated is not running, so connections move only by hand",
@@ -103,6 +128,35 @@ impl Doctor {
                 Some("check the name server, and [dns] in the configuration"),
             ),
             None => {}
+        }
+        match redirect {
+            Some(Ok(text)) => self.say(OK, format!("last redirect: {text}"), None),
+            Some(Err(text)) => self.say(
+                NOTE,
+                format!("last redirect: {text}"),
+                Some(
+                    "check migrate-redirect on that network, and [[redirect]] in the configuration",
+                ),
+            ),
+            None => {}
+        }
+    }
+
+    fn lists(&mut self, addresses: &Addresses) {
+        if !addresses.announced.is_empty() {
+            self.say(
+                OK,
+                format!("it has announced {}", listed(&addresses.announced)),
+                None,
+            );
+        }
+        match addresses.peer[..] {
+            [] => self.say(
+                NOTE,
+                "the peer has announced no other address, so if both ends move at once they can lose each other",
+                Some("run migrated on the peer, or see peer_name and [[redirect]] in migrated.toml(5)"),
+            ),
+            _ => self.say(OK, format!("the peer is also at {}", listed(&addresses.peer)), None),
         }
     }
 
@@ -137,8 +191,8 @@ impl Doctor {
             Some(process) => format!("{} ({})", socket.name, process.name),
             None => socket.name.to_string(),
         };
-        let Ok(status) = Connection::open(&socket.name).and_then(|connection| connection.status())
-        else {
+        let read = |connection: Connection| Ok((connection.status()?, connection.addresses()?));
+        let Ok((status, addresses)) = Connection::open(&socket.name).and_then(read) else {
             if asked || !routes.is_local(peer) {
                 self.plain(selected, if asked { PROBLEM } else { NOTE });
             }
@@ -172,7 +226,9 @@ impl Doctor {
             State::Waiting => self.say(
                 PROBLEM,
                 "the peer is unreachable",
-                Some("wait for it to return, or move to an address that reaches it"),
+                Some(&format!(
+                    "wait for it to return, or move to an address that reaches it; {POINT}"
+                )),
             ),
             State::Paused => self.say(NOTE, "it is paused", Some("migratectl resume")),
             _ => {}
@@ -181,8 +237,16 @@ impl Doctor {
             self.say(
                 NOTE,
                 format!("its last move failed: {}", explain(&error)),
-                None,
+                Some(POINT).filter(|_| {
+                    matches!(
+                        error.kind(),
+                        ErrorKind::TimedOut | ErrorKind::ConnectionRefused
+                    )
+                }),
             );
+        }
+        if asked {
+            self.lists(&addresses);
         }
         if asked || status.last_error.is_some() {
             for (address, _) in network
@@ -246,21 +310,10 @@ pub fn run(selection: &Selection) -> io::Result<Output> {
         report: Report::current(),
     };
     doctor.examine(selection)?;
-    let findings = doctor.findings.iter();
-    let line = |Finding {
-                    level,
-                    subject,
-                    text,
-                    advice,
-                }: &Finding| {
-        let advice = advice
-            .as_ref()
-            .map_or(String::new(), |advice| format!("{:9}to do: {advice}\n", ""));
-        format!("{level:9}{subject}: {text}\n{advice}")
-    };
+    let findings = &doctor.findings;
     Ok(Output {
-        text: findings.clone().map(line).collect(),
-        json: findings.clone().map(|found| json!({"level": found.level, "subject": found.subject, "finding": found.text, "advice": found.advice})).collect(),
-        success: findings.clone().all(|finding| finding.level != PROBLEM),
+        text: findings.iter().map(Finding::lines).collect(),
+        json: findings.iter().map(Finding::object).collect(),
+        success: findings.iter().all(|finding| finding.level != PROBLEM),
     })
 }

@@ -1,57 +1,123 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `migratectl list`.
+//! `migratectl list` and `show`.
 
 use crate::selection::{Selected, Selection};
 use crate::Output;
 use migrate_host::report::Report;
+use migrate_host::text::listed;
 use serde_json::{json, Value};
 use std::io;
-use tcp_migrate::{Connection, Status};
+use tcp_migrate::{Addresses, Connection, Status};
 
 const HEADINGS: [&str; 6] = ["CONNECTION", "STATE", "MOVES", "HANDOFF", "PROCESS", "NOTE"];
 
-fn row(selected: &Selected, status: &Status, trouble: Option<&String>) -> [String; 6] {
-    let process = selected.processes.first();
-    [
-        selected.socket.name.to_string(),
-        status.state.to_string(),
-        status.moves.to_string(),
-        match status.moves {
-            0 => "-".into(),
-            _ => format!("{:.1} ms", status.last_handoff.as_secs_f64() * 1e3),
-        },
-        process.map_or("-".into(), |process| {
+/// How long the last move took.
+pub fn handoff(status: &Status) -> String {
+    match status.moves {
+        0 => "-".into(),
+        _ => format!("{:.1} ms", status.last_handoff.as_secs_f64() * 1e3),
+    }
+}
+
+struct Entry {
+    selected: Selected,
+    status: Status,
+    addresses: Addresses,
+    /// What the daemon says keeps it from moving.
+    trouble: Option<String>,
+}
+
+impl Entry {
+    fn all(selection: &Selection) -> io::Result<Vec<Self>> {
+        let mut report = Report::current().unwrap_or_default();
+        let read = |selected: Selected| {
+            let connection = Connection::open(&selected.socket.name).ok()?;
+            Some(Self {
+                status: connection.status().ok()?,
+                addresses: connection.addresses().ok()?,
+                trouble: report.troubles.remove(&selected.socket.cookie),
+                selected,
+            })
+        };
+        Ok(selection.find()?.into_iter().filter_map(read).collect())
+    }
+
+    fn process(&self) -> String {
+        let first = self.selected.processes.first();
+        first.map_or("-".into(), |process| {
             format!("{}[{}]", process.name, process.pid)
-        }),
-        trouble
-            .cloned()
-            .or(status
-                .last_error_name()
-                .map(|name| format!("last error: {name}")))
-            .unwrap_or_default(),
-    ]
+        })
+    }
+
+    fn row(&self) -> [String; 6] {
+        let error = self
+            .status
+            .last_error_name()
+            .map(|name| format!("last error: {name}"));
+        let others = &self.addresses.peer;
+        let others = (!others.is_empty()).then(|| format!("peer also at {}", listed(others)));
+        let notes: Vec<_> = self
+            .trouble
+            .clone()
+            .or(error)
+            .into_iter()
+            .chain(others)
+            .collect();
+        [
+            self.selected.socket.name.to_string(),
+            self.status.state.to_string(),
+            self.status.moves.to_string(),
+            handoff(&self.status),
+            self.process(),
+            notes.join("; "),
+        ]
+    }
+
+    fn block(&self) -> String {
+        let (socket, status) = (&self.selected.socket, &self.status);
+        let lines = [
+            ("state", status.state.to_string()),
+            ("process", self.process()),
+            ("user", socket.flow.uid.to_string()),
+            ("curve", status.curve.to_string()),
+            ("moves", status.moves.to_string()),
+            ("last handoff", handoff(status)),
+            ("last error", listed(status.last_error_name().as_slice())),
+            ("announced", listed(&self.addresses.announced)),
+            ("peer addresses", listed(&self.addresses.peer)),
+        ];
+        let lines = lines
+            .into_iter()
+            .chain(self.trouble.clone().map(|trouble| ("note", trouble)));
+        lines.fold(format!("{}\n", socket.name), |text, (name, value)| {
+            format!("{text}  {name}: {value}\n")
+        })
+    }
+
+    fn object(&self) -> Value {
+        let (socket, status) = (&self.selected.socket, &self.status);
+        let (name, process) = (socket.name, self.selected.processes.first());
+        json!({
+            "connection": name.to_string(),
+            "local": name.local.to_string(),
+            "remote": name.remote.to_string(),
+            "state": status.state.to_string(),
+            "curve": status.curve,
+            "moves": status.moves,
+            "last_handoff_us": status.last_handoff.as_micros() as u64,
+            "last_error": status.last_error_name(),
+            "announced": self.addresses.announced,
+            "peer_addresses": self.addresses.peer,
+            "uid": socket.flow.uid,
+            "pid": process.map(|process| process.pid),
+            "process": process.map(|process| &process.name),
+            "note": self.trouble,
+        })
+    }
 }
 
-fn object(selected: &Selected, status: &Status, trouble: Option<&String>) -> Value {
-    let (name, process) = (selected.socket.name, selected.processes.first());
-    json!({
-        "connection": name.to_string(),
-        "local": name.local.to_string(),
-        "remote": name.remote.to_string(),
-        "state": status.state.to_string(),
-        "curve": status.curve,
-        "moves": status.moves,
-        "last_handoff_us": status.last_handoff.as_micros() as u64,
-        "last_error": status.last_error_name(),
-        "uid": selected.socket.flow.uid,
-        "pid": process.map(|process| process.pid),
-        "process": process.map(|process| &process.name),
-        "note": trouble,
-    })
-}
-
-fn table(rows: &[[String; 6]]) -> String {
+fn aligned(rows: &[[String; 6]]) -> String {
     let width = |column: usize| {
         rows.iter()
             .map(|row| row[column].chars().count())
@@ -70,22 +136,25 @@ fn table(rows: &[[String; 6]]) -> String {
     rows.iter().map(line).collect()
 }
 
-pub fn run(selection: &Selection) -> io::Result<Output> {
-    let report = Report::current().unwrap_or_default();
-    let (mut rows, mut objects) = (vec![HEADINGS.map(String::from)], Vec::new());
-    for selected in selection.find()? {
-        let Ok(status) =
-            Connection::open(&selected.socket.name).and_then(|connection| connection.status())
-        else {
-            continue;
-        };
-        let trouble = report.troubles.get(&selected.socket.cookie);
-        rows.push(row(&selected, &status, trouble));
-        objects.push(object(&selected, &status, trouble));
-    }
-    Ok(Output {
-        text: table(&rows),
-        json: objects.into(),
+fn output(entries: &[Entry], text: String) -> Output {
+    Output {
+        text,
+        json: entries.iter().map(Entry::object).collect(),
         success: true,
-    })
+    }
+}
+
+pub fn table(selection: &Selection) -> io::Result<Output> {
+    let entries = Entry::all(selection)?;
+    let rows: Vec<_> = [HEADINGS.map(String::from)]
+        .into_iter()
+        .chain(entries.iter().map(Entry::row))
+        .collect();
+    Ok(output(&entries, aligned(&rows)))
+}
+
+pub fn details(selection: &Selection) -> io::Result<Output> {
+    let entries = Entry::all(selection)?;
+    let blocks: Vec<_> = entries.iter().map(Entry::block).collect();
+    Ok(output(&entries, blocks.join("\n")))
 }

@@ -12,7 +12,7 @@ mod selection;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use migrate_host::text::{print, printable};
-use request::{Request, Target};
+use request::{Peer, Request, Target};
 use selection::{Selection, Targets};
 use serde_json::Value;
 use std::fmt::Write as _;
@@ -33,13 +33,26 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// List connections with their state, process, moves and last handoff time
-    #[command(visible_alias = "show")]
     List(Selection),
+    /// Show all that is known of connections, with the addresses that each end has announced
+    Show(Selection),
     /// Move connections to a local address, all at once
     Move {
         /// An address, an interface, or `auto` for the kernel's choice
         #[arg(value_name = "TO")]
         to: Target,
+        #[command(flatten)]
+        targets: Targets,
+    },
+    /// Point connections at their peer's new address
+    Point {
+        /// The address, or a name to look up
+        #[arg(value_name = "ADDRESS")]
+        address: Peer,
+        /// Also move this end: to an address, an interface, or `auto`. By default it stays, unless
+        /// its address is gone
+        #[arg(long, value_name = "LOCAL")]
+        from: Option<Target>,
         #[command(flatten)]
         targets: Targets,
     },
@@ -97,7 +110,13 @@ fn run(command: Command) -> io::Result<Output> {
         _ if !tcp_migrate::is_available() => Err(io::Error::other(
             "the tcp_migrate module is not loaded; try: migratectl doctor",
         )),
-        Command::List(selection) => list::run(&selection),
+        Command::List(selection) => list::table(&selection),
+        Command::Show(selection) => list::details(&selection),
+        Command::Point {
+            address,
+            from,
+            targets,
+        } => request::run(&Request::Point(address.resolve()?, from), &targets),
         Command::Move { to, targets } => request::run(&Request::Move(to), &targets),
         Command::Pause(targets) => request::run(&Request::Pause, &targets),
         Command::Resume(targets) => request::run(&Request::Resume, &targets),

@@ -65,6 +65,11 @@ fn descriptor_from(call: libc::c_long, first: i32, second: i32) -> io::Result<Ow
 }
 
 impl Process {
+    /// The kernel keeps only the first 15 bytes of a name.
+    pub fn is_called(&self, name: &str) -> bool {
+        self.name == name || name.get(..15) == Some(&self.name)
+    }
+
     /// A copy of its descriptor, which takes the right to trace it.
     pub fn socket(&self) -> io::Result<OwnedFd> {
         let process = descriptor_from(libc::SYS_pidfd_open, self.pid, 0)?;

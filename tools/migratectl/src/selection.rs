@@ -90,7 +90,7 @@ impl Selection {
                 admits(&self.pid, |pid| {
                     processes.iter().any(|process| process.pid == *pid)
                 }) && admits(&self.process, |name| {
-                    processes.iter().any(|process| process.name == *name)
+                    processes.iter().any(|process| process.is_called(name))
                 })
             })
             .collect())

@@ -3,9 +3,10 @@
 //! The configuration file.
 
 use crate::dns::{self, Key};
+use crate::redirect;
 use hickory_proto::rr::Name;
 use migrate_host::input::{self, Fault};
-use migrate_host::selector::Selector;
+use migrate_host::selector::{self, Selector};
 use migrate_host::settings::{endpoint, file, flag, seconds, string, DeValue, Table};
 use migrate_host::text::listed;
 use std::fmt;
@@ -25,7 +26,9 @@ pub struct Config {
     pub carrier_grace: Duration,
     pub leave_tunnel: bool,
     pub skip_dead_routes: bool,
+    pub announce: bool,
     pub rules: Vec<Rule>,
+    pub redirects: Vec<redirect::Settings>,
     pub dns: Option<dns::Settings>,
 }
 
@@ -36,6 +39,8 @@ pub struct Rule {
     pub moves: bool,
     pub leave_tunnel: Option<bool>,
     pub enter_tunnel: bool,
+    pub announce: Option<bool>,
+    pub peer_name: Option<String>,
 }
 
 fn pattern(value: &DeValue<'_>) -> Result<Pattern, String> {
@@ -54,6 +59,34 @@ fn domain(value: &DeValue<'_>) -> Result<Name, String> {
     dns::parse_name(text).ok_or_else(|| format!("`{text}` is not a domain name in ASCII"))
 }
 
+/// It goes to the system's resolver as it is written, so the search list applies.
+fn host_name(value: &DeValue<'_>) -> Result<String, String> {
+    let text = string(value)?;
+    match selector::address(text) {
+        Some(_) => Err(format!("`{text}` is an address, and this takes a name")),
+        None => domain(value).map(|_| text.into()),
+    }
+}
+
+fn read_redirect(mut table: Table<'_>, directory: &Path) -> Result<redirect::Settings, Fault> {
+    let prefixes = table.matcher("prefix")?;
+    let caches = table
+        .many("cache", |value| endpoint(value, migrate_redirect::PORT))?
+        .unwrap_or_default();
+    let key = table.one("key_file", |value| {
+        input::load(&file(value, directory)?, migrate_redirect::key::Key::parse)
+    })?;
+    table.finish()?;
+    match key {
+        Some(key) if !prefixes.is_empty() && !caches.is_empty() => Ok(redirect::Settings {
+            prefixes,
+            caches,
+            key,
+        }),
+        _ => Err(table.objection("[[redirect]] needs `prefix`, `cache` and `key_file`".into())),
+    }
+}
+
 fn read_rule(mut table: Table<'_>) -> Result<Rule, Fault> {
     let rule = Rule {
         selector: Selector {
@@ -66,8 +99,14 @@ fn read_rule(mut table: Table<'_>) -> Result<Rule, Fault> {
         moves: table.one("move", flag)?.unwrap_or(true),
         leave_tunnel: table.one("leave_tunnel", flag)?,
         enter_tunnel: table.one("enter_tunnel", flag)?.unwrap_or(false),
+        announce: table.one("announce", flag)?,
+        peer_name: table.one("peer_name", host_name)?,
     };
     table.finish()?;
+    if rule.peer_name.is_some() && rule.selector.is_empty() {
+        let cause = "peer_name needs a port, peer or user that picks out the connections to it";
+        return Err(table.objection(cause.into()));
+    }
     if rule.enter_tunnel && rule.selector.is_empty() {
         let cause =
             "enter_tunnel needs a port, peer or user that leaves out the tunnel's own transport";
@@ -108,6 +147,11 @@ impl Config {
         }
     }
 
+    /// Whether a new connection may belong elsewhere than the kernel has put it, or have a rule.
+    pub fn is_selective(&self) -> bool {
+        !(self.prefer.is_empty() && self.never.is_empty() && self.rules.is_empty())
+    }
+
     fn parse(text: &str, directory: &Path) -> Result<Self, Fault> {
         let mut table = Table::parse(text)?;
         let mut config = Self {
@@ -122,11 +166,16 @@ impl Config {
                 .unwrap_or(Duration::from_secs(1)),
             leave_tunnel: table.one("leave_tunnel", flag)?.unwrap_or(false),
             skip_dead_routes: table.one("skip_dead_routes", flag)?.unwrap_or(true),
+            announce: table.one("announce", flag)?.unwrap_or(true),
             rules: Vec::new(),
+            redirects: Vec::new(),
             dns: None,
         };
         for rule in table.sections("rule")? {
             config.rules.push(read_rule(rule)?);
+        }
+        for redirect in table.sections("redirect")? {
+            config.redirects.push(read_redirect(redirect, directory)?);
         }
         if let Some(dns) = table.section("dns")? {
             config.dns = Some(read_dns(dns, directory)?);
@@ -144,16 +193,28 @@ impl fmt::Display for Config {
         writeln!(f, "carrier_grace: {:?}", self.carrier_grace)?;
         writeln!(f, "leave_tunnel: {}", self.leave_tunnel)?;
         writeln!(f, "skip_dead_routes: {}", self.skip_dead_routes)?;
+        writeln!(f, "announce: {}", self.announce)?;
         for rule in &self.rules {
             writeln!(
                 f,
-                "rule for {}: prefer {}; never {}; move {}; leave_tunnel {}; enter_tunnel {}",
+                "rule for {}: prefer {}; never {}; move {}; leave_tunnel {}; enter_tunnel {}; \
+                 announce {}; peer_name {}",
                 rule.selector,
                 listed(rule.prefer.as_ref().unwrap_or(&self.prefer)),
                 listed(&[&self.never[..], &rule.never].concat()),
                 rule.moves,
                 rule.leave_tunnel.unwrap_or(self.leave_tunnel),
-                rule.enter_tunnel
+                rule.enter_tunnel,
+                rule.announce.unwrap_or(self.announce),
+                listed(rule.peer_name.as_slice())
+            )?;
+        }
+        for redirect in &self.redirects {
+            let (prefixes, caches) = (listed(&redirect.prefixes), listed(&redirect.caches));
+            writeln!(
+                f,
+                "redirect for {prefixes}: at {caches}, key {}",
+                redirect.key
             )?;
         }
         self.dns.as_ref().map_or(Ok(()), |dns| {

@@ -2,42 +2,50 @@
 
 //! The event loop. With nothing to do it has no timer.
 
+use crate::announce::{self, Announcer};
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::paths::{Paths, FLAP_MEMORY};
+use crate::paths::{View, FLAP_MEMORY};
+use crate::policy::Policy;
+use crate::redirect::Registrar;
+use crate::rounds::{Rounds, SLICE};
+use crate::seek::Seeker;
 use crate::track::News;
 use crate::tracker::{backoff, Tracker};
 use crate::{dns, lock};
 use migrate_host::monitor::{Change, Monitor};
-use migrate_host::network::Network;
 use migrate_host::report::Report;
-use migrate_host::routes::Routes;
 use migrate_host::service;
+use migrate_host::sockets::{self, Socket};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use std::collections::{HashMap, HashSet};
 use std::fs::File;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::Instant;
+use tcp_migrate::Connection;
 
 const NETLINK: u64 = 0;
 const SIGNALS: u64 = 1;
 const CLOCK: u64 = 2;
 const MOVES: u64 = 3;
 const DNS: u64 = 4;
+const ARRIVALS: u64 = 5;
+const PEERS: u64 = 6;
+const CACHES: u64 = 7;
 
 struct Daemon {
     config: Config,
     monitor: Monitor,
-    network: Network,
-    routes: Routes,
-    /// When each link last stopped working.
-    lost: HashMap<u32, Instant>,
+    view: View,
     tracker: Tracker,
     publisher: dns::Publisher,
+    rounds: Rounds,
+    announcer: Announcer,
+    seeker: Seeker,
+    registrar: Registrar,
     /// What has happened since the last look that got to its end.
     news: News,
     failed_looks: u32,
@@ -45,14 +53,18 @@ struct Daemon {
     saved: Report,
 }
 
+fn is_due(deadline: Option<Instant>) -> bool {
+    deadline.is_some_and(|deadline| deadline <= Instant::now())
+}
+
 impl Daemon {
     fn read_notifications(&mut self) {
-        for change in self.monitor.update(&mut self.network) {
+        for change in self.monitor.update(&mut self.view.network) {
             match change {
                 Change::Carrier {
                     link,
                     running: false,
-                } => _ = self.lost.insert(link, Instant::now()),
+                } => _ = self.view.lost.insert(link, Instant::now()),
                 Change::Overflow => {
                     log!(
                         Warning,
@@ -67,52 +79,148 @@ impl Daemon {
     }
 
     fn try_look(&mut self) -> io::Result<()> {
-        self.routes.settle()?;
+        self.view.routes.settle()?;
         // Whatever else belongs to the same change has been announced by now.
         self.read_notifications();
         if self.news.unknown {
-            self.network = self.monitor.reread()?;
+            self.view.network = self.monitor.reread()?;
         }
 
-        let now = Instant::now();
-        let memory = FLAP_MEMORY.max(self.config.carrier_grace);
-        self.lost
-            .retain(|link, lost| now < *lost + memory && self.network.links.contains_key(link));
-        let mut paths = Paths {
-            network: &self.network,
-            routes: &mut self.routes,
-            lost: &self.lost,
-            now,
-            skipped: HashSet::new(),
-        };
-        self.tracker.review(&self.config, &mut paths, &self.news)?;
-        if let Some(at) = self
-            .publisher
-            .review(&self.config, &mut paths, self.news.unknown)
-        {
+        let (config, View { network, lost, .. }) = (&self.config, &mut self.view);
+        let memory = FLAP_MEMORY.max(config.carrier_grace);
+        lost.retain(|link, lost| lost.elapsed() < memory && network.links.contains_key(link));
+        let mut paths = self.view.paths();
+        self.tracker.review(config, &mut paths, &self.news)?;
+        let left = self.tracker.left(paths.network);
+        self.registrar.review(config, &mut paths, &left);
+        if let Some(at) = self.publisher.review(config, &mut paths, self.news.unknown) {
             self.tracker.look_again(at);
         }
-        Ok(())
+        if self.news.may_connect() {
+            self.seeker.renew();
+        }
+
+        let curious =
+            config.is_selective() || (config.announce && announce::has_choice(paths.network));
+        if curious || self.announcer.has_lists() || !self.seeker.is_idle() {
+            self.rounds.invalidate();
+        }
+        self.rounds.watch(curious)
     }
 
     fn look(&mut self) {
         match self.try_look() {
             Ok(()) => (self.news, self.failed_looks) = (News::default(), 0),
             Err(error) => {
-                log!(Error, "{error}; will try again");
-                self.failed_looks = self.failed_looks.saturating_add(1);
                 self.news = News {
                     changes: Vec::new(),
                     unknown: true,
                     woke: self.news.woke,
                 };
-                self.tracker.deadline = Some(Instant::now() + backoff(self.failed_looks));
+                self.tracker.deadline = None;
+                self.retry(&error);
             }
         }
     }
 
+    /// A look makes up for whatever else has failed.
+    fn retry(&mut self, error: &io::Error) {
+        log!(Error, "{error}; will try again");
+        self.failed_looks = self.failed_looks.saturating_add(1);
+        self.tracker
+            .look_again(Instant::now() + backoff(self.failed_looks));
+    }
+
+    fn visit(&mut self, socket: &Socket) -> io::Result<()> {
+        let (connection, mut paths) = (Connection::open(&socket.name)?, self.view.paths());
+        self.rounds.mark_done(socket);
+        if self.config.is_selective() {
+            self.tracker.admit(socket, &self.config, &mut paths);
+        }
+        let past = self.tracker.past(socket);
+        let policy = Policy::of(&self.config, socket, &past);
+        let announced = self
+            .announcer
+            .update(socket, &connection, &policy, &mut paths);
+        self.seeker
+            .watch(socket.cookie, connection, policy.peer_name())
+            .and(announced)
+    }
+
+    fn continue_round(&mut self) {
+        let started = Instant::now();
+        match self.rounds.begin() {
+            Ok(Some(open)) => {
+                self.tracker.retain(&open);
+                self.announcer.begin_round(&open);
+            }
+            Ok(None) => {}
+            Err(error) => self.retry(&error),
+        }
+        while let Some(socket) = self.rounds.take() {
+            match self.visit(&socket).map_err(|error| (error.kind(), error)) {
+                // It is plain TCP, or has closed or moved since the round began.
+                Ok(()) | Err((ErrorKind::NotFound | ErrorKind::NotConnected, _)) => {}
+                Err((_, error)) => log!(
+                    Warning,
+                    "{}: cannot announce or watch: {error}",
+                    socket.name
+                ),
+            }
+            if started.elapsed() >= SLICE {
+                break;
+            }
+        }
+        self.rounds.charge(started);
+    }
+
+    fn follow_peers(&mut self) -> io::Result<()> {
+        let sightings = self.seeker.collect()?;
+        if sightings.is_empty() {
+            return Ok(());
+        }
+        for socket in sockets::list()? {
+            let Some(sighting) = sightings.get(&socket.cookie) else {
+                continue;
+            };
+            if let Some(peer) = sighting.besides(socket.name.remote.ip()) {
+                self.tracker.point(
+                    &socket,
+                    peer,
+                    &sighting.name,
+                    &self.config,
+                    &mut self.view.paths(),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Does what is due, the most urgent first.
+    fn work(&mut self, peers: bool) {
+        let fresh = self.news.unknown || !self.news.changes.is_empty();
+        if fresh || is_due(self.tracker.deadline) {
+            self.look();
+        }
+        self.registrar.serve();
+        if let Some(Err(error)) = peers.then(|| self.follow_peers()) {
+            self.retry(&error);
+        }
+        if is_due(self.seeker.deadline) {
+            self.seeker.ask(|cookie| self.tracker.is_stranded(cookie));
+        }
+        if is_due(self.rounds.deadline()) {
+            self.continue_round();
+        }
+        self.save_report();
+    }
+
     fn save_report(&mut self) {
         self.tracker.report.dns = self.publisher.outcome();
+        self.tracker
+            .report
+            .redirect
+            .clone_from(&self.registrar.outcome);
         if self.tracker.report == self.saved {
             return;
         }
@@ -133,6 +241,7 @@ impl Daemon {
         match Config::load(path) {
             Ok(config) => {
                 (self.config, self.news.unknown) = (config, true);
+                self.registrar.outcome = None;
                 log!(Info, "reloaded the configuration");
             }
             Err(cause) => log!(Error, "{cause}; keeping the old settings"),
@@ -146,8 +255,16 @@ impl Daemon {
     }
 
     fn timeout(&self) -> EpollTimeout {
-        self.tracker
-            .deadline
+        let deadlines = [
+            self.tracker.deadline,
+            self.rounds.deadline(),
+            self.seeker.deadline,
+            self.registrar.deadline(),
+        ];
+        deadlines
+            .into_iter()
+            .flatten()
+            .min()
             .map_or(EpollTimeout::NONE, |deadline| {
                 let left = deadline.saturating_duration_since(Instant::now());
                 EpollTimeout::try_from(left.as_micros().div_ceil(1000)).unwrap_or(EpollTimeout::MAX)
@@ -165,7 +282,7 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
     ]);
     mask.thread_block()?;
     let signals = SignalFd::with_flags(&mask, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-    // Each move in progress holds a descriptor.
+    // Each move in progress holds a descriptor, and so does each connection with a `peer_name`.
     service::raise_file_limit()?;
     if !tcp_migrate::is_available() {
         log!(
@@ -180,15 +297,17 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
     let mut daemon = Daemon {
         config,
         monitor: Monitor::open()?,
-        network: Network::default(),
-        routes: Routes::open()?,
-        lost: HashMap::new(),
+        view: View::new()?,
         tracker: Tracker::new(Report {
             pid: std::process::id(),
             tunnels,
             ..Report::default()
         })?,
         publisher: dns::Publisher::start()?,
+        rounds: Rounds::new()?,
+        announcer: Announcer::default(),
+        seeker: Seeker::new()?,
+        registrar: Registrar::new()?,
         news: News {
             unknown: true,
             ..News::default()
@@ -204,6 +323,9 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
         (CLOCK, clock.as_fd()),
         (MOVES, daemon.tracker.as_fd()),
         (DNS, daemon.publisher.as_fd()),
+        (ARRIVALS, daemon.rounds.as_fd()),
+        (PEERS, daemon.seeker.as_fd()),
+        (CACHES, daemon.registrar.as_fd()),
     ] {
         epoll.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token))?;
     }
@@ -214,7 +336,7 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
     log!(Info, "watching the network");
     service::notify("READY=1");
 
-    let mut events = [EpollEvent::empty(); 5];
+    let mut events = [EpollEvent::empty(); 8];
     loop {
         let count = match epoll.wait(&mut events, daemon.timeout()) {
             Err(nix::Error::EINTR) => continue,
@@ -225,8 +347,10 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
                 NETLINK => daemon.read_notifications(),
                 MOVES => daemon
                     .tracker
-                    .collect(&daemon.network, &mut daemon.routes)?,
+                    .collect(&daemon.view.network, &mut daemon.view.routes)?,
                 DNS => daemon.publisher.acknowledge(),
+                ARRIVALS => daemon.rounds.collect()?,
+                PEERS | CACHES => {}
                 CLOCK if clock.acknowledge()? => daemon.wake(),
                 CLOCK => {
                     log!(Info, "the clock was set; reading everything again");
@@ -246,13 +370,6 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
                 }
             }
         }
-        let due = daemon
-            .tracker
-            .deadline
-            .is_some_and(|deadline| deadline <= Instant::now());
-        if due || daemon.news.unknown || !daemon.news.changes.is_empty() {
-            daemon.look();
-        }
-        daemon.save_report();
+        daemon.work(events[..count].iter().any(|event| event.data() == PEERS));
     }
 }

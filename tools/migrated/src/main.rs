@@ -7,6 +7,7 @@
 #[macro_use]
 extern crate migrate_host;
 
+mod announce;
 mod clock;
 mod config;
 mod daemon;
@@ -14,6 +15,9 @@ mod dns;
 mod lock;
 mod paths;
 mod policy;
+mod redirect;
+mod rounds;
+mod seek;
 mod track;
 mod tracker;
 

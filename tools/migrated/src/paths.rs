@@ -7,6 +7,7 @@ use migrate_host::network::{family, Address, Link, Network};
 use migrate_host::routes::{Flow, Route, Routes};
 use migrate_host::sysctl;
 use std::collections::{HashMap, HashSet};
+use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -32,15 +33,42 @@ pub enum Health<'a> {
     Gone(String),
 }
 
+/// What is known of the network between looks.
+pub struct View {
+    pub network: Network,
+    pub routes: Routes,
+    /// When each link last stopped working.
+    pub lost: HashMap<u32, Instant>,
+}
+
+impl View {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            network: Network::default(),
+            routes: Routes::open()?,
+            lost: HashMap::new(),
+        })
+    }
+
+    pub fn paths(&mut self) -> Paths<'_> {
+        Paths {
+            network: &self.network,
+            routes: &mut self.routes,
+            lost: &self.lost,
+            now: Instant::now(),
+            skipped: HashSet::new(),
+        }
+    }
+}
+
 /// One look at the network.
 pub struct Paths<'a> {
     pub network: &'a Network,
     pub routes: &'a mut Routes,
-    /// When each link last stopped working.
-    pub lost: &'a HashMap<u32, Instant>,
+    lost: &'a HashMap<u32, Instant>,
     pub now: Instant,
     /// The links, and whether for IPv4, whose routes this look has told the kernel to skip.
-    pub skipped: HashSet<(u32, bool)>,
+    skipped: HashSet<(u32, bool)>,
 }
 
 impl<'a> Paths<'a> {
@@ -194,6 +222,28 @@ impl<'a> Paths<'a> {
             }),
             None => Err(self.lack_of_address(link, peer)),
         }
+    }
+
+    /// Whether [`best`](Self::best) could choose `ip`, now or once the links in front of its own
+    /// have failed.
+    pub fn could_take(&mut self, flow: &Flow, ip: IpAddr, own: &Link, policy: &Policy<'_>) -> bool {
+        if own.anchor {
+            return self
+                .check(flow, None, policy)
+                .is_ok_and(|source| source.address.ip == ip);
+        }
+        let Some(route) = self
+            .routes
+            .lookup(flow, Some(ip))
+            .filter(|route| !route.local)
+        else {
+            return false;
+        };
+        // A tunnel in front would stay there, and its transport must not be tried inside it.
+        let front = self.network.links.get(&route.link);
+        route.link == own.index
+            || (front.is_some_and(|front| policy.objection(front).is_none())
+                && self.routes.leads_through(flow, own.index))
     }
 
     fn lack_of_address(&self, link: &Link, peer: IpAddr) -> String {

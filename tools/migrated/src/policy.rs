@@ -5,6 +5,16 @@
 use crate::config::{Config, Pattern, Rule};
 use migrate_host::network::Link;
 use migrate_host::sockets::Socket;
+use std::net::IpAddr;
+
+/// What bears on a connection's policy, and its socket may no longer show.
+#[derive(Clone)]
+pub struct Past {
+    /// The tunnel that it was made through.
+    pub home: Option<String>,
+    /// Where its peer was first seen. A rule for that address follows the peer.
+    pub peer: IpAddr,
+}
 
 #[derive(Clone, Copy)]
 pub struct Policy<'a> {
@@ -28,16 +38,28 @@ impl<'a> Policy<'a> {
         }
     }
 
-    pub fn of(config: &'a Config, socket: &Socket, home: Option<&'a str>) -> Self {
-        let rule = config
-            .rules
-            .iter()
-            .find(|rule| rule.selector.matches(socket));
-        Self { config, rule, home }
+    pub fn of(config: &'a Config, socket: &Socket, past: &'a Past) -> Self {
+        let mut first = *socket;
+        first.name.remote.set_ip(past.peer);
+        let fits = |rule: &&Rule| rule.selector.matches(socket) || rule.selector.matches(&first);
+        Self {
+            config,
+            rule: config.rules.iter().find(fits),
+            home: past.home.as_deref(),
+        }
     }
 
     pub fn moves(&self) -> bool {
         self.rule.is_none_or(|rule| rule.moves)
+    }
+
+    pub fn announces(&self) -> bool {
+        let own = self.rule.and_then(|rule| rule.announce);
+        self.moves() && own.unwrap_or(self.config.announce)
+    }
+
+    pub fn peer_name(&self) -> Option<&'a str> {
+        self.rule.filter(|rule| rule.moves)?.peer_name.as_deref()
     }
 
     /// Lower is better.

@@ -3,7 +3,7 @@
 //! What is remembered of one connection, and the decision to move it.
 
 use crate::paths::{Health, Paths, Source};
-use crate::policy::Policy;
+use crate::policy::{Past, Policy};
 use migrate_host::monitor::Change;
 use migrate_host::sockets::Socket;
 use std::net::IpAddr;
@@ -21,6 +21,17 @@ pub struct News {
 }
 
 impl News {
+    /// Whether the host may have gained a way out.
+    pub fn may_connect(&self) -> bool {
+        let gain = |change: &Change| {
+            matches!(
+                change,
+                Change::Carrier { running: true, .. } | Change::Route { to: None, .. }
+            )
+        };
+        self.unknown || self.changes.iter().any(gain)
+    }
+
     /// Whether the changes could have turned the route to `peer` from one link to another.
     pub fn could_turn(&self, peer: IpAddr, from: u32, to: u32) -> bool {
         self.changes.iter().any(|change| match change {
@@ -60,10 +71,13 @@ enum Origin {
 
 pub struct Track {
     pub local: IpAddr,
-    /// The tunnel that it was made through.
-    pub home: Option<String>,
+    /// The peer's address at the last look.
+    pub peer: IpAddr,
+    pub past: Past,
     /// Its path has been gone since it last moved.
     pub interrupted: bool,
+    /// At the last look, it had nowhere to go.
+    pub stranded: bool,
     origin: Origin,
     /// A better address, and since when.
     better: Option<(IpAddr, Instant)>,
@@ -74,11 +88,13 @@ fn state(socket: &Socket) -> Option<State> {
 }
 
 impl Track {
-    pub fn new(local: IpAddr) -> Self {
+    pub fn new(local: IpAddr, past: Past) -> Self {
         Self {
             local,
-            home: None,
+            peer: past.peer,
+            past,
             interrupted: false,
+            stranded: false,
             origin: Origin::Unseen,
             better: None,
         }
@@ -87,15 +103,20 @@ impl Track {
     pub fn arrive(&mut self, local: IpAddr) {
         *self = Self {
             origin: Origin::Followed,
-            home: self.home.take(),
-            ..Self::new(local)
+            ..Self::new(local, self.past.clone())
         };
     }
 
     pub fn moved_by_hand(&mut self, local: IpAddr) {
         *self = Self {
             origin: Origin::Moved,
-            ..Self::new(local)
+            ..Self::new(
+                local,
+                Past {
+                    home: None,
+                    ..self.past
+                },
+            )
         };
     }
 

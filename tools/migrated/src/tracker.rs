@@ -3,10 +3,10 @@
 //! Starts the moves that are decided on, all at once, and follows each to its end.
 
 use crate::config::Config;
-use crate::paths::Paths;
-use crate::policy::Policy;
+use crate::paths::{Health, Paths};
+use crate::policy::{Past, Policy};
 use crate::track::{Decision, News, Track};
-use migrate_host::network::{is_scoped, Network};
+use migrate_host::network::Network;
 use migrate_host::report::Report;
 use migrate_host::routes::Routes;
 use migrate_host::sockets::{self, Socket};
@@ -29,6 +29,8 @@ struct Flight {
     connection: Connection,
     name: Name,
     target: IpAddr,
+    /// Where the peer is sought, if not where it was.
+    peer: Option<IpAddr>,
 }
 
 struct Failure {
@@ -83,25 +85,14 @@ impl Tracker {
 
         let sockets = sockets::list()?;
         for socket in &sockets {
-            let ours = !socket.transparent && !is_scoped(socket.name.local.ip());
-            if ours
+            if socket.may_move()
                 && (self.tracks.contains_key(&socket.cookie) || Connection::exists(&socket.name))
             {
                 self.review_one(socket, config, paths, news);
             }
         }
 
-        // A dump can miss a socket that is changing its address.
-        let cookies: HashSet<_> = sockets
-            .iter()
-            .map(|socket| socket.cookie)
-            .chain(self.flights.keys().copied())
-            .collect();
-        self.tracks.retain(|cookie, _| cookies.contains(cookie));
-        self.failures.retain(|cookie, _| cookies.contains(cookie));
-        self.report
-            .troubles
-            .retain(|cookie, _| cookies.contains(cookie));
+        self.retain(&sockets.iter().map(|socket| socket.cookie).collect());
         self.report.tunnels.retain(|ip, _| {
             paths.network.find(*ip).is_some()
                 || sockets.iter().any(|socket| socket.name.local.ip() == *ip)
@@ -109,26 +100,110 @@ impl Tracker {
         Ok(())
     }
 
+    /// Forgets the connections that have closed.
+    pub fn retain(&mut self, open: &HashSet<u64>) {
+        // A dump can miss a socket that is changing its address.
+        let lives = |cookie: &u64| open.contains(cookie) || self.flights.contains_key(cookie);
+        self.tracks.retain(|cookie, _| lives(cookie));
+        self.failures.retain(|cookie, _| lives(cookie));
+        self.report.troubles.retain(|cookie, _| lives(cookie));
+    }
+
+    /// Decides about a connection that is new, or that somebody else has moved.
+    pub fn admit(&mut self, socket: &Socket, config: &Config, paths: &mut Paths<'_>) {
+        let ends = (socket.name.local.ip(), socket.name.remote.ip());
+        let known = self.tracks.get(&socket.cookie);
+        if known.is_none_or(|track| (track.local, track.peer) != ends) {
+            self.review_one(socket, config, paths, &News::default());
+        }
+    }
+
+    pub fn past(&self, socket: &Socket) -> Past {
+        let known = self.tracks.get(&socket.cookie).map(|track| &track.past);
+        let tunnel = self.report.tunnels.get(&socket.name.local.ip());
+        Past {
+            home: tunnel
+                .or(known.and_then(|past| past.home.as_ref()))
+                .cloned(),
+            peer: known.map_or(socket.name.remote.ip(), |past| past.peer),
+        }
+    }
+
+    pub fn is_stranded(&self, cookie: u64) -> bool {
+        self.tracks.get(&cookie).is_some_and(|track| track.stranded)
+    }
+
+    /// The addresses that no longer work, and that a connection is being moved from.
+    pub fn left(&self, network: &Network) -> HashSet<IpAddr> {
+        let moving = self
+            .tracks
+            .values()
+            .filter(|track| track.interrupted && !track.stranded);
+        let mut left: HashSet<_> = moving.map(|track| track.local).collect();
+        left.retain(|ip| network.usable().all(|(address, _)| address.ip != *ip));
+        left
+    }
+
+    /// Starts a move to the peer at another address, which `name` now has.
+    pub fn point(
+        &mut self,
+        socket: &Socket,
+        peer: IpAddr,
+        name: &str,
+        config: &Config,
+        paths: &mut Paths<'_>,
+    ) {
+        let flight = self.flights.get(&socket.cookie);
+        if flight.is_some_and(|flight| flight.peer == Some(peer)) {
+            return;
+        }
+        let (past, mut flow) = (self.past(socket), socket.flow);
+        let policy = Policy::of(config, socket, &past);
+        flow.peer.set_ip(peer);
+        let local = flight.map_or(socket.name.local.ip(), |flight| flight.target);
+        let source = match paths.health(&flow, local, &policy) {
+            Health::Works(source) if policy.objection(source.link).is_none() => Ok(source),
+            _ => paths.best(&flow, None, &policy),
+        };
+        let why = format!("{name} is now {peer}");
+        match source {
+            Ok(source) => self.start(socket, source.address.ip, Some(peer), &why, paths),
+            Err(obstacle) => self.note(
+                socket.cookie,
+                Some(&socket.name),
+                format!("{why}, but {obstacle}"),
+            ),
+        }
+    }
+
     fn review_one(&mut self, socket: &Socket, config: &Config, paths: &mut Paths<'_>, news: &News) {
         let (cookie, local) = (socket.cookie, socket.name.local.ip());
-        let heading = self.flights.get(&cookie).map(|flight| flight.target);
+        let flight = self.flights.get(&cookie);
+        let heading = flight.map(|flight| flight.target);
+        let sound = |ip| paths.network.usable().any(|(address, _)| address.ip == ip);
+        // The route to where the peer was says nothing of where it is sought.
+        if flight.is_some_and(|flight| flight.peer.is_some() && sound(flight.target)) {
+            return;
+        }
+        if let Some(track) = self.tracks.get_mut(&cookie) {
+            if heading.is_none() && track.local != local {
+                track.moved_by_hand(local);
+            }
+        }
+        let past = self.past(socket);
         let track = self
             .tracks
             .entry(cookie)
-            .or_insert_with(|| Track::new(local));
-        if heading.is_none() && track.local != local {
-            track.moved_by_hand(local);
-        }
-        if let Some(tunnel) = self.report.tunnels.get(&local) {
-            track.home = Some(tunnel.clone());
-        }
-        let home = track.home.clone();
-        let policy = Policy::of(config, socket, home.as_deref());
+            .or_insert_with(|| Track::new(local, past.clone()));
+        (track.past, track.peer) = (past.clone(), socket.name.remote.ip());
+        let policy = Policy::of(config, socket, &past);
         if !policy.moves() {
             return self.note(cookie, None, "a rule has move = false".into());
         }
 
-        match track.decide(socket, &policy, paths, news) {
+        let decision = track.decide(socket, &policy, paths, news);
+        track.stranded = matches!(decision, Decision::Stranded(_));
+        match decision {
             Decision::Wait(until) => self.look_again(until),
             Decision::Stranded(why) => {
                 self.failures.remove(&cookie);
@@ -144,17 +219,17 @@ impl Tracker {
                     {
                         self.look_again(failure.retry)
                     }
-                    _ => self.start(socket, target, &why, paths),
+                    _ => self.start(socket, target, None, &why, paths),
                 }
             }
             Decision::Restart(_) | Decision::Stay if heading == Some(local) => {}
             Decision::Restart(why) => {
                 // If this fails, the kernel's own probes carry on.
                 track.interrupted = false;
-                self.start(socket, local, why, paths);
+                self.start(socket, local, None, why, paths);
             }
             Decision::Stay if heading.is_some() => {
-                self.start(socket, local, "the move is no longer needed", paths)
+                self.start(socket, local, None, "the move is no longer needed", paths)
             }
             Decision::Stay => {
                 self.failures.remove(&cookie);
@@ -172,11 +247,21 @@ impl Tracker {
         self.report.troubles.insert(cookie, trouble);
     }
 
-    fn start(&mut self, socket: &Socket, target: IpAddr, why: &str, paths: &mut Paths<'_>) {
+    fn start(
+        &mut self,
+        socket: &Socket,
+        target: IpAddr,
+        peer: Option<IpAddr>,
+        why: &str,
+        paths: &mut Paths<'_>,
+    ) {
         let (cookie, name) = (socket.cookie, socket.name);
         self.flights.remove(&cookie);
         let started = Connection::open(&name).and_then(|connection| {
-            connection.start_move(target)?;
+            match peer {
+                Some(peer) => connection.start_pointing(peer, Some(target))?,
+                None => connection.start_move(target)?,
+            }
             self.epoll
                 .add(&connection, EpollEvent::new(EpollFlags::EPOLLPRI, cookie))?;
             Ok(connection)
@@ -190,6 +275,7 @@ impl Tracker {
                         connection,
                         name,
                         target,
+                        peer,
                     },
                 );
             }

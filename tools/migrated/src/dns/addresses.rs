@@ -23,18 +23,6 @@ pub(super) fn fading<'a>(
     })
 }
 
-fn flow(server: SocketAddr) -> Flow {
-    Flow {
-        peer: server,
-        local_port: 0,
-        protocol: nix::libc::IPPROTO_UDP as u8,
-        uid: nix::unistd::geteuid().as_raw(),
-        mark: 0,
-        tos: 0,
-        device: 0,
-    }
-}
-
 /// The address to send to `server` from, and the link that it is on, unless that is a tunnel or
 /// the server is this host.
 fn reach<'a>(
@@ -42,7 +30,7 @@ fn reach<'a>(
     policy: &Policy<'_>,
     paths: &mut Paths<'a>,
 ) -> Result<(IpAddr, Option<&'a Link>), String> {
-    let flow = flow(server);
+    let flow = Flow::datagrams(server);
     let route = paths.routes.lookup(&flow, None);
     let indirect = route.filter(|route| {
         let tunnel = |link| policy.is_tunnel(link) && !policy.forbids(link);
@@ -58,7 +46,7 @@ fn reach<'a>(
 
 /// Temporary addresses are for outgoing connections, and are never published.
 fn is_publishable(address: &Address) -> bool {
-    !address.temporary && !matches!(address.ip, IpAddr::V4(ip) if ip.is_link_local())
+    !address.temporary && !address.is_self_assigned()
 }
 
 /// One address of each family, from the link that the host is best reached on.
