@@ -105,15 +105,20 @@ impl Table {
         };
     }
 
+    /// Those on `port` come before those on any other.
     pub(crate) fn by_token(&mut self, token: Token, port: u16) -> Found<SockRef> {
-        let mut holder_from = |id| {
-            let found = first_from(&mut self.tokens, &(token, port, id))?;
-            ((found.0, found.1) == (token, port)).then_some(found.2)
+        let mut holder_from = |port, id| {
+            let (found, port, id) = first_from(&mut self.tokens, &(token, port, id))?;
+            (found == token).then_some((port, id))
         };
-        match holder_from(0) {
-            Some(id) if holder_from(id.saturating_add(1)).is_some() => Found::Many,
-            Some(id) => self.get(id).map_or(Found::None, Found::One),
-            None => Found::None,
+        let Some(first) = holder_from(0, 0) else {
+            return Found::None;
+        };
+        let exact = holder_from(port, 0).filter(|(found, _)| *found == port);
+        let (at, id) = exact.unwrap_or(first);
+        match holder_from(at, id.saturating_add(1)) {
+            Some((next, _)) if exact.is_none() || next == port => Found::Many,
+            _ => self.get(id).map_or(Found::None, Found::One),
         }
     }
 

@@ -105,7 +105,7 @@ def token_on_another_port_or_address(net):
         vars(request).update(change)
         request.send(net.m)
         equal(peer.receive("challenge", "rst").kind, "rst")
-    net.s.expect(RefusedToken=1, RefusedAddress=1)
+    net.s.expect(RefusedToken=0, RefusedAddress=2)
     peer.exchange(server)
 
 

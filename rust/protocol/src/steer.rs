@@ -32,7 +32,8 @@ pub trait Directory {
     /// Names a connection.
     type Id;
 
-    /// Looks up a [`Route::Token`].
+    /// Looks up a [`Route::Token`]. If no connection has it on that port, any other port counts,
+    /// since the peer may not know that a move took a new one.
     fn by_token(&mut self, token: Token, port: u16) -> Found<Self::Id>;
     /// Looks up a [`Route::Alias`].
     fn by_alias(&mut self, path: &Path) -> Option<Self::Id>;

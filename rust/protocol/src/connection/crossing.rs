@@ -21,14 +21,14 @@ impl Connection {
         let passive = self.role == Role::Passive;
         let just_left = self
             .previous
-            .is_some_and(|(previous, _)| previous.local == path.local);
+            .is_some_and(|(previous, _)| previous.local == path.local)
+            || matches!(self.mover.standing, Standing::Back { abandoned } if abandoned.local == path.local);
         // An opener behind a NAT can hear of our move only on a path that it has used.
         let retreats =
             passive && just_left && matches!(self.mover.standing, Standing::Ahead { .. });
         let yields = (!self.mover.awaits_confirmation() || (passive && !just_left))
             && self.responder.is_current(number)
-            && path.local.port == present.local.port
-            && self.welcomes(path.local.address);
+            && self.welcomes(cx, path.local);
         if retreats || yields {
             Some(*path)
         } else {

@@ -70,8 +70,9 @@ impl Detours {
 
 impl Connection {
     /// Whether the peer may bring the connection to this address of ours.
-    pub(super) fn welcomes(&self, address: Address) -> bool {
-        self.detours.wanted == Some(address) || self.lists.shelf.own.contains(&address)
+    pub(super) fn welcomes(&self, cx: &Context<'_>, Endpoint { address, port }: Endpoint) -> bool {
+        port == cx.tcp.path.local.port
+            && (self.detours.wanted == Some(address) || self.lists.shelf.own.contains(&address))
     }
 
     /// Where to ask the peer whose request came from `source`. Its tokens are good only on the

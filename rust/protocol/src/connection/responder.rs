@@ -268,7 +268,7 @@ impl Connection {
         if !self.take_request(cx, incoming, out) {
             return;
         }
-        if !known && !self.welcomes(path.local.address) {
+        if !known && !self.welcomes(cx, path.local) {
             // The peer has lost track of us. Probes put it right, and know now where it may be.
             self.responder.release(path);
             self.waiting.doubt(cx.now, REQUEST_LIFE);

@@ -66,8 +66,10 @@ struct Lookup {
 impl Directory for Lookup {
     type Id = ();
 
-    fn by_token(&mut self, token: Token, port: u16) -> Found<()> {
-        if self.routes.contains(&Some(Route::Token(token, port))) {
+    fn by_token(&mut self, token: Token, _: u16) -> Found<()> {
+        let has_it =
+            |route: &Option<Route>| matches!(route, Some(Route::Token(own, _)) if *own == token);
+        if self.routes.iter().any(has_it) {
             Found::One(())
         } else {
             Found::None
