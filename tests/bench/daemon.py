@@ -90,6 +90,8 @@ def busy_server(rate=100, seconds=10):
     )
 
 
+# While a program's start waits for the host's files, this clock skips to the next time-out.
+Daemon.patience = None
 resource.setrlimit(resource.RLIMIT_NOFILE, (4096, 4096))
 busy_server()
 print("connections    first SYN     last SYN    idle RSS  wakeups in 60 s")

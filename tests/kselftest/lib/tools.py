@@ -99,12 +99,14 @@ def knows(end, *addresses):
 class Daemon:
     """A daemon on a host, once it says that it is ready. A case that fails shows its log."""
 
+    patience = LIMIT
+
     def __init__(self, host, config=None, program="migrated", wrapper=(), **environment):
         self.host, directory = host, scratch()
         self.path, self._log = directory / "migrated.toml", directory / "log"
         self.notices = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         self.notices.bind(str(directory / "notify"))
-        self.notices.settimeout(LIMIT)
+        self.notices.settimeout(self.patience)
         if config is not None:
             self.path.write_text(config)
         with open(self._log, "w") as log:
