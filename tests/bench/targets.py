@@ -116,10 +116,7 @@ TARGETS = [
         )
         for load in LOADS
     ),
-    *(
-        Target(f"bytes over TCP: {case}", partial(memory, case), "{:.0f}", 512)
-        for case in AGES
-    ),
+    *(Target(f"bytes over TCP: {case}", partial(memory, case), "{:.0f}", 512) for case in AGES),
     Target("10,000 moves: connections lost", crowd_losses, "{:.0f}", 0),
     Target(
         "10,000 moves: times 1,000", lambda results, name: results.crowd_growth(name), "{:.2f}", 12

@@ -5,13 +5,16 @@
 //! Locks nest in this order: a socket's, then its namespace's table or the key pool.
 
 mod callbacks;
+mod convert;
 mod net;
+mod rx;
 mod sock;
 mod waiter;
 
 pub(crate) use callbacks::Registration;
 pub(crate) use net::{Net, Skb};
-pub(crate) use sock::{Locked, Rx, Settings, Sock, SockRef};
+pub(crate) use rx::Rx;
+pub(crate) use sock::{Locked, Settings, Sock, SockRef};
 pub(crate) use waiter::Waiter;
 
 use core::{cell::UnsafeCell, fmt, marker::PhantomData};

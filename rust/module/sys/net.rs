@@ -3,7 +3,8 @@
 //! Network namespaces, and the module's state in each.
 
 use super::c;
-use super::sock::{raw_path, SockRef};
+use super::convert::raw_path;
+use super::sock::SockRef;
 use crate::report::Subject;
 use crate::table::Table;
 use core::cell::UnsafeCell;

@@ -1,39 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! TCP sockets, and the segments that reach them.
+//! TCP sockets.
 
-use super::{c, Net, Skb};
+use super::convert::{path, raw_path};
+use super::{c, Net, Rx};
 use crate::conn::Conn;
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 use kernel::prelude::*;
-use migrate_protocol::wire::{Message, Segment};
-use migrate_protocol::{
-    prefix, Address, Duration, Endpoint, Incoming, Outgoing, Path, Restart, Sequences, SynOption,
-    Tcp,
-};
-
-pub(super) fn raw_path(path: &Path) -> c::tcp_migrate_path {
-    let end = |end: Endpoint| c::tcp_migrate_end {
-        addr: end.address.0,
-        port: end.port,
-    };
-    c::tcp_migrate_path {
-        local: end(path.local),
-        remote: end(path.remote),
-    }
-}
-
-fn path(raw: &c::tcp_migrate_path) -> Path {
-    let end = |end: c::tcp_migrate_end| Endpoint {
-        address: Address(end.addr),
-        port: end.port,
-    };
-    Path {
-        local: end(raw.local),
-        remote: end(raw.remote),
-    }
-}
+use migrate_protocol::{Duration, Outgoing, Path, Restart};
 
 /// A negative errno becomes a positive one.
 fn errno_result(ret: i32) -> Result<i32, i32> {
@@ -41,109 +16,6 @@ fn errno_result(ret: i32) -> Result<i32, i32> {
         Err(ret.saturating_neg())
     } else {
         Ok(ret)
-    }
-}
-
-impl c::tcp_migrate_option {
-    pub(crate) fn set(&mut self, message: &Message) {
-        let encoded = message.encode_all();
-        self.bytes = prefix(encoded.iter().copied());
-        self.len = encoded.len().min(self.bytes.len()) as u8;
-    }
-
-    pub(crate) fn set_syn(&mut self, option: &SynOption) {
-        self.set(&option.message);
-        self.set_tstamp = option.timestamps.is_some();
-        (self.tsval, self.tsecr) = option.timestamps.unwrap_or_default();
-    }
-}
-
-impl c::tcp_migrate_state {
-    pub(crate) fn tcp(&self) -> Tcp {
-        Tcp {
-            path: path(&self.path),
-            snd_una: self.snd_una,
-            snd_nxt: self.snd_nxt,
-            rcv_nxt: self.rcv_nxt,
-            srtt: Duration(self.srtt_us.into()),
-            segs_in: self.segs_in,
-            patience: (self.patience_ms != u32::MAX)
-                .then(|| Duration::millis(self.patience_ms.into())),
-            sending: self.sending,
-            shut: self.shut,
-            fin_received: self.fin_received,
-        }
-    }
-
-    /// Those of a passively opened socket.
-    pub(crate) fn sequences(&self) -> Sequences {
-        Sequences {
-            active: self.rcv_isn,
-            passive: self.snd_isn,
-        }
-    }
-}
-
-/// A segment that TCP is receiving.
-///
-/// # Invariants
-///
-/// `skb` is valid for `'a`, and nobody else uses it meanwhile.
-pub(crate) struct Rx<'a> {
-    pub(crate) incoming: Incoming,
-    skb: *mut c::sk_buff,
-    lifetime: PhantomData<&'a mut c::sk_buff>,
-}
-
-impl Rx<'_> {
-    /// # Safety
-    ///
-    /// `raw` must be what TCP passed to a callback that lasts as long as the result.
-    pub(super) unsafe fn from_raw(raw: *const c::tcp_migrate_rx) -> Option<Self> {
-        // SAFETY: The caller's promise is the same.
-        unsafe { Self::from_raw_if(raw, |_| true) }
-    }
-
-    /// Spares the parsing of a TCP header that is not `wanted`.
-    ///
-    /// # Safety
-    ///
-    /// As for [`Self::from_raw`].
-    #[inline]
-    pub(super) unsafe fn from_raw_if(
-        raw: *const c::tcp_migrate_rx,
-        wanted: impl FnOnce(&[u8]) -> bool,
-    ) -> Option<Self> {
-        // SAFETY: TCP has pulled `header_len` bytes of header into the buffer's linear part.
-        let (raw, header) = unsafe {
-            (
-                &*raw,
-                core::slice::from_raw_parts((*raw).header, (*raw).header_len as usize),
-            )
-        };
-        if !wanted(header) {
-            return None;
-        }
-        let incoming = Incoming {
-            segment: Segment::parse(header)?,
-            path: path(&raw.path),
-            in_window: raw.in_window,
-        };
-        Some(Self {
-            incoming,
-            skb: raw.skb,
-            lifetime: PhantomData,
-        })
-    }
-
-    /// A copy for [`Net::replay`].
-    pub(crate) fn keep(&self) -> Option<Skb> {
-        // SAFETY: The buffer is valid by the invariant.
-        NonNull::new(unsafe { c::tm_skb_keep(self.skb) }).map(Skb)
-    }
-
-    pub(crate) fn is_replay(&self, net: Net<'_>) -> bool {
-        net.is_replaying(self.skb)
     }
 }
 
