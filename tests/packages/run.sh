@@ -34,20 +34,21 @@ try_make_install() {
 
 # Debian 12's cargo cannot fetch from git, so that way takes rustup's, where there is one.
 try_cargo_install() {
-	local rustup=${CARGO_HOME:-$HOME/.cargo}/bin name
+	local rustup=${CARGO_HOME:-$HOME/.cargo}/bin names=(migrated migratectl migrate-redirect) name
 
 	if "$rustup/cargo" --version >/dev/null 2>&1; then
 		say "cargo install --git, of the last commit"
 		PATH=$rustup:$PATH CARGO_TARGET_DIR=$CACHE/target-rustup \
-			cargo install --quiet --locked --root "$work/cargo" --git "file://$ROOT" migrated migratectl
+			cargo install --quiet --locked --root "$work/cargo" --git "file://$ROOT" "${names[@]}"
 	else
 		say "cargo install --path"
-		for name in migrated migratectl; do
+		for name in "${names[@]}"; do
 			cargo install --quiet --locked --root "$work/cargo" --path "$ROOT/tools/$name"
 		done
 	fi
-	"$work/cargo/bin/migrated" --version
-	"$work/cargo/bin/migratectl" --version
+	for name in "${names[@]}"; do
+		"$work/cargo/bin/$name" --version
+	done
 }
 
 # Stands in for the base system that the packages would be installed on.
