@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from lib import abi
 from lib.capture import Capture
-from lib.check import equal
+from lib.check import equal, until
 from lib.packet import ACK, MIGRATE, PERMIT, SYN, Packet
 from lib.runner import BOTH, case, main
 from lib.tools import scratch
@@ -24,6 +24,7 @@ LAYOUTS = {
     "Closed": "type",
     "Abort": "type",
     "Decline": "type",
+    "Window": "type:1 edge",
     "Request": "number:1 token:8 hash",
     "Challenge": "number:1 received:4 nonce:6 proof",
     "Response": "type:1 number:1 token:8 mss:2 proof",
@@ -96,6 +97,20 @@ def send_each_message(net):
     connection = net.connect()
     connection.server.sock.setsockopt(socket.IPPROTO_TCP, abi.ENABLE, 0)
     connection.client.await_plain("declined")
+
+    # A move after more than 64 KiB has been lost.
+    for host, link in ((net.m, "a"), (net.s, "s")):
+        route = f"{net.anywhere} via {net.address(link, 1)} metric 1"
+        host.ip(f"route replace {route} initcwnd 100 initrwnd 100")
+        for buffer in ("tcp_rmem", "tcp_wmem"):
+            host.sysctl(f"ipv4.{buffer}", "4096 1000000 1000000")
+    connection = net.connect()
+    connection.exchange(1)
+    net.block("iifname a")
+    connection.client.send(70_000)
+    until(lambda: connection.client.tcp().unacked > 46, "data in flight")
+    connection.client.move(net.B)
+    connection.server.receive(70_000)
 
 
 @case(BOTH)

@@ -18,6 +18,7 @@ local fields = {
 	key = ProtoField.bytes("tcp_migrate.key", "Part of the public key"),
 	have = ProtoField.uint8("tcp_migrate.have", "Bytes held of the receiver's key"),
 	offset = ProtoField.uint8("tcp_migrate.offset", "Offset in the sender's key"),
+	edge = ProtoField.uint32("tcp_migrate.edge", "Sequence number after the peer's SYN (raw)"),
 	number = ProtoField.uint8("tcp_migrate.number", "Request number"),
 	token = ProtoField.bytes("tcp_migrate.token", "Token"),
 	hash = ProtoField.bytes("tcp_migrate.hash", "Request hash"),
@@ -63,6 +64,7 @@ local TYPES = {
 		{ name = "Closed", TYPE },
 		{ name = "Abort", TYPE },
 		{ name = "Decline", TYPE },
+		{ name = "Window", TYPE, { "edge", 4 } },
 	},
 	[MIGRATE] = {
 		{ name = "Response", answers = "move", TYPE, NUMBER, TOKEN, { "mss", 2 }, PROOF },
