@@ -43,7 +43,7 @@ impl<'a> Draw<'a> {
     /// A well-formed message, and the flags of a segment that can carry it.
     pub fn message(&mut self) -> (u8, Message) {
         let (number, token, proof) = (self.any(), Token(self.any()), self.any());
-        match self.below(14) {
+        match self.below(15) {
             0 => {
                 let curve = self.pick(&CURVES);
                 let key = self.fragment([0, 17, 9][curve as usize]);
@@ -94,6 +94,7 @@ impl<'a> Draw<'a> {
                 )
             }
             8 => (ACK, Message::Confirm { number, proof }),
+            9 => (ACK, Message::Pause { number, proof }),
             10 => {
                 let count = self.below(8) as u8;
                 let entry = Entry {
@@ -132,7 +133,7 @@ impl<'a> Draw<'a> {
                     },
                 )
             }
-            9 => (ACK, Message::Pause { number, proof }),
+            13 => (ACK, Message::Window { edge: self.any() }),
             _ => (ACK, Message::Paused { number, proof }),
         }
     }

@@ -105,8 +105,10 @@ struct Lookup(Routes);
 impl Directory for Lookup {
     type Id = ();
 
-    fn by_token(&mut self, token: Token, port: u16) -> Found<()> {
-        if self.0.contains(&Some(Route::Token(token, port))) {
+    /// With one connection, the port decides nothing.
+    fn by_token(&mut self, token: Token, _port: u16) -> Found<()> {
+        let has = |route: &Route| matches!(route, Route::Token(own, _) if *own == token);
+        if self.0.iter().flatten().any(has) {
             Found::One(())
         } else {
             Found::None

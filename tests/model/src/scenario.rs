@@ -143,8 +143,16 @@ pub fn all(full: bool) -> Vec<Scenario> {
     let all = [
         ("client", [(4, 1), (8, 1)], kinds([&[Jump], &[]])),
         ("server", [(4, 1), (8, 1)], kinds([&[], &[Jump]])),
-        ("long", [(3, 1), (8, 1)], kinds([&[Jump]; 2])),
-        ("crossing", [(4, 0), (8, 0)], BASE),
+        (
+            "long",
+            [(4, 1), (8, 1)],
+            Scenario {
+                crowd: 0,
+                ..kinds([&[Jump]; 2])
+            },
+        ),
+        ("long-crossing", [(5, 0), (8, 0)], kinds([&[Jump]; 2])),
+        ("crossing", [(4, 0), (6, 0)], BASE),
         (
             "both",
             [(2, 1), (3, 1)],
@@ -171,6 +179,11 @@ pub fn all(full: bool) -> Vec<Scenario> {
             outage(kinds([&[Jump, Stay, Pause]; 2])),
         ),
         (
+            "pause-astray",
+            [(3, 1); 2],
+            outage(kinds([&[Move], &[Pause]])),
+        ),
+        (
             "wrap",
             [(3, 0), (3, 1)],
             Scenario {
@@ -188,11 +201,11 @@ pub fn all(full: bool) -> Vec<Scenario> {
         ),
         ("lists", [(2, 1), (2, 2)], silent(LISTS)),
         ("lists-long", [(3, 0), (4, 0)], LISTS),
-        ("lists-reuse", [(2, 1), (2, 1)], LISTS),
+        ("lists-reuse", [(2, 1); 2], LISTS),
         ("lists-outage", [(2, 1), (2, 2)], outage(silent(LISTS))),
         (
             "late-response",
-            [(2, 2), (2, 2)],
+            [(2, 2); 2],
             Scenario {
                 kinds: [&[], &[Move, Lose]],
                 fault_kinds: &[Fault::Hold],
@@ -202,7 +215,7 @@ pub fn all(full: bool) -> Vec<Scenario> {
         ),
         (
             "detour",
-            [(2, 2), (2, 2)],
+            [(2, 2); 2],
             Scenario {
                 kinds: [&[Move]; 2],
                 fault_kinds: &[Fault::Hold],
