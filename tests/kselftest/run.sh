@@ -1,7 +1,8 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # Runs in the VM: the kernel's own kselftest runner, on every executable *.py
-# here, or on those that have the cases which $CASE names.
+# here, or on those that have the cases which $CASE names. debug_*.py need the
+# debug kernel.
 
 set -euo pipefail
 
@@ -14,6 +15,7 @@ export TCP_MIGRATE_SOURCE=$here/../..
 
 for test in tcp_migrate/*.py; do
 	name=${test##*/} text=$(<"$test")
+	[[ $name != debug_* || -d /sys/kernel/debug/failslab ]] || continue
 	for wanted in ${CASE:-${name%.py}}; do
 		if [ "$wanted.py" = "$name" ] || [[ $text = *$'\n'"def ${wanted%%.*}("* ]]; then
 			echo "tcp_migrate:$name"

@@ -1,32 +1,58 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # Checks that run.sh fails when it should, since every other test relies on that.
+# With KERNEL=debug, checks that a leak and each kind of report fail it.
 
-set -euo pipefail
+# shellcheck source=tools/build/common.sh
+. "$(dirname "$0")/../../tools/build/common.sh"
+# shellcheck source=tools/build/source.sh
+. "$ROOT/tools/build/source.sh"
 
-run=$(dirname "$0")/run.sh
-work=$(mktemp -d)
+kernel=$("$ROOT/tools/build/kernel.sh")
+work=$(mktemp -d "$CACHE/check.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 
-# expect STATUS TEXT SCRIPT
+# expect STATUS SCRIPT TEXT...
 expect() {
-	local status=0
+	local status=0 text
 
-	echo "$3" >"$work/script"
-	"$run" "$work/script" >"$work/output" 2>&1 || status=$?
-	if [ "$status" != "$1" ] || ! grep -q "$2" "$work/output"; then
-		cat "$work/output"
-		echo "not ok - '$3' gave status $status; expected $1 and '$2'"
-		exit 1
-	fi
-	echo "ok - $2"
+	echo "$2" >"$work/script"
+	"$ROOT/tests/vm/run.sh" "$work/script" >"$work/output" 2>&1 || status=$?
+	for text in "${@:3}"; do
+		if [ "$status" != "$1" ] || ! grep -q "$text" "$work/output"; then
+			cat "$work/output"
+			echo "not ok - '$2' gave status $status; expected $1 and '$text'"
+			exit 1
+		fi
+		echo "ok - $text"
+	done
 }
 
-expect 3 "failed with status 3" "exit 3"
-expect 0 "Read-only file system" "test -d /proc/net/migrate && ! touch '$PWD/file'"
-expect 1 "reported a fault" "echo '<4>WARNING: a test' >/dev/kmsg"
-expect 1 "stopped before the script ended" "busybox reboot -f"
-IMAGE=$("$(dirname "$0")/../../tools/build/kernel.sh")/bzImage expect 0 "no module" \
-	"test ! -d /proc/net/migrate && echo no module"
-TIMEOUT=15 expect 1 "the VM hung" "sleep 1000"
-CLOCK=icount TIMEOUT=300 expect 0 "an hour has passed" "sleep 3600 && echo an hour has passed"
+check_base() {
+	expect 3 "exit 3" "failed with status 3"
+	expect 0 "test -d /proc/net/migrate && ! touch '$PWD/file'" "Read-only file system"
+	expect 1 "echo '<4>WARNING: a test' >/dev/kmsg" "reported a fault"
+	expect 1 "busybox reboot -f" "stopped before the script ended"
+	IMAGE=$kernel/bzImage expect 0 "test ! -d /proc/net/migrate && echo no module" "no module"
+	TIMEOUT=15 expect 1 "sleep 1000" "the VM hung"
+	CLOCK=icount TIMEOUT=300 expect 0 "sleep 3600 && echo an hour has passed" "an hour has passed"
+}
+
+check_debug() {
+	local source
+
+	source=$(source_id)
+	cp "$ROOT/tests/vm/faulty.c" "$work"
+	echo "obj-m := faulty.o" >"$work/Kbuild"
+	(
+		lock_cache
+		kmake "$CACHE/linux-$source" "$CACHE/objects-debug-$source" LLVM=-22 M="$work" modules
+	)
+	# Neither needs our module, which is slow to load here.
+	export IMAGE=$kernel/bzImage
+	expect 1 "insmod '$work/faulty.ko' leak=1" "kmemleak found a leak" "faulty"
+	expect 1 "insmod '$work/faulty.ko'; true" "reported a fault" "BUG: sleeping function" \
+		"suspicious RCU usage" "circular locking dependency" "BUG: KASAN: slab-use-after-free"
+}
+
+"check_${KERNEL:-base}"

@@ -6,7 +6,9 @@
 #   edit         make $TREE, a kernel tree with the series as git commits
 #   regenerate   rewrite patches/ from $TREE
 #   check        run checkpatch
-#   variants     link a kernel without the option, and one without IPv6
+#   variants     compile the patched files without the option, and without IPv6,
+#                and check that their symbols resolve
+#   link         link those two kernels whole, which takes much longer
 
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/common.sh"
@@ -72,10 +74,72 @@ check() {
 		--ignore FILE_PATH_CHANGES,MACRO_ARG_PRECEDENCE "${PATCHES[@]}")
 }
 
-variants() {
+symbols() {
+	nm -j "$@" | sort -u
+}
+
+# Prints "SYMBOL OBJECT" for each global of the test kernel. The linker itself defines a few.
+list_definitions() (
+	cd "$CACHE/objects-base-$1"
+	{
+		ar t vmlinux.a | xargs nm -A -g --defined-only 2>/dev/null | sed -E 's/^([^:]*):.* ([^ ]*)$/\2 \1/'
+		symbols -g --defined-only vmlinux | sed 's/$/ vmlinux/'
+	} | sort -s -u -k1,1
+)
+
+# Prints the objects that Kbuild would put in the variant's archives.
+list_built() {
+	find "$objects" -name built-in.a -delete
+	kmake "$tree" "$objects" -n net/ fs/proc/ 2>&1 | grep -oE 'printf "[^"]*/%s " [^|]*' | tr -d '"' |
+		awk '{ sub("%s", "", $2); for (i = 3; i <= NF; i++) print $2 $i }' | sort -u
+}
+
+# Compiles the files that the series touches, and then whatever has to define the symbols
+# that it adds to them. Outside net/ and fs/proc/, no definition depends on either option.
+compile_touched() {
+	local compiled symbol object missing
+
+	kmake "$tree" "$objects" prepare
+	cd "$objects"
+	list_built >built
+	mapfile -t compiled < <(patched_files | sed -n 's/\.c$/.o/p' | grep -xFf built)
+	[ ${#compiled[@]} -gt 0 ] || die "the variant builds no patched file"
+	kmake "$tree" "$objects" "${compiled[@]}"
+
+	sed -n 's/^+//p' "${PATCHES[@]}" | grep -oE '\w+' | sort -u >named
+	comm -23 <(symbols -u "${compiled[@]}") <(symbols -g --defined-only "${compiled[@]}") |
+		join -a1 - "$definitions" >needed
+	: >doubtful
+	while read -r symbol object; do
+		if [ -z "$object" ]; then
+			# Only a kernel as small as this one has it, unless it is the series' own.
+			! grep -qxF "$symbol" named || echo "$symbol" >>doubtful
+		elif [[ $object != @(net|fs/proc)/* ]]; then
+			continue
+		elif ! grep -qxF "$object" built; then
+			echo "$symbol" >>doubtful
+			mapfile -t -O ${#compiled[@]} compiled < <(
+				cd "$tree" && sed 's/o$/c/' "$objects/built" | xargs grep -slw "$symbol" | sed 's/c$/o/'
+			)
+		elif grep -qxF "$symbol" named; then
+			echo "$symbol" >>doubtful
+			compiled+=("$object")
+		fi
+	done <needed
+	mapfile -t compiled < <(printf '%s\n' "${compiled[@]}" | sort -u)
+	kmake "$tree" "$objects" "${compiled[@]}"
+	missing=$(symbols -g --defined-only "${compiled[@]}" | comm -13 - doubtful | xargs)
+	[ -z "$missing" ] || die "unresolved symbols: $missing"
+}
+
+link_kernel() {
+	kmake "$tree" "$objects" vmlinux
+}
+
+# each_variant STEP
+each_variant() {
 	local source variant objects key
 
-	lock_cache
 	source=$(source_id)
 	tree=$(patched_tree "$source")
 	for variant in IPV6 TCP_MIGRATE; do
@@ -85,18 +149,32 @@ variants() {
 			printf 'CONFIG_%s=y\n' 64BIT NET INET PROC_FS SYN_COOKIES WERROR "$variant"
 			[ "$variant" = IPV6 ] || echo '# CONFIG_IPV6 is not set'
 		} >"$objects/fragment"
-		key=$(cat "${PATCHES[@]}" "$objects/fragment" | digest)
-		[ "$(cat "$objects/key" 2>/dev/null)" != "$key" ] || continue
-		say "linking a kernel that has $variant, and not the other"
+		key=$(cat "${PATCHES[@]}" "$objects/fragment" "$ROOT/tools/build/series.sh" | digest)
+		[ "$(cat "$objects/$1.key" 2>/dev/null)" != "$key" ] || continue
+		say "checking a kernel that has $variant, and not the other"
 		configure "$tree" "$objects" "$objects/fragment"
 		[ "$(grep -cE '^CONFIG_(IPV6|TCP_MIGRATE)=' "$objects/.config")" = 1 ] ||
 			die "the variant has both options"
-		kmake "$tree" "$objects" vmlinux
-		echo "$key" >"$objects/key"
+		("$1")
+		echo "$key" >"$objects/$1.key"
 	done
 }
 
+variants() {
+	KERNEL=base "$ROOT/tools/build/kernel.sh" >/dev/null
+	lock_cache
+	export LC_ALL=C
+	definitions=$CACHE/definitions
+	list_definitions "$(source_id)" >"$definitions"
+	each_variant compile_touched
+}
+
+link() {
+	lock_cache
+	each_variant link_kernel
+}
+
 case ${1:-} in
-apply | edit | regenerate | check | variants) "$1" ;;
-*) die "usage: $0 apply|edit|regenerate|check|variants" ;;
+apply | edit | regenerate | check | variants | link) "$1" ;;
+*) die "usage: $0 apply|edit|regenerate|check|variants|link" ;;
 esac

@@ -8,7 +8,7 @@ use anyhow::{bail, Result};
 use fastrand::Rng;
 use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
-use std::net::{IpAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::os::unix::fs::OpenOptionsExt;
 use std::time::Duration;
 
@@ -72,7 +72,8 @@ impl<'a> End<'a> {
     }
 
     fn name(&self) -> io::Result<String> {
-        let (local, remote) = (self.socket.local_addr()?, self.socket.peer_addr()?);
+        let [local, remote] = [self.socket.local_addr()?, self.socket.peer_addr()?]
+            .map(|end| SocketAddr::new(end.ip().to_canonical(), end.port()));
         Ok(format!("{local}->{remote}"))
     }
 
@@ -117,7 +118,7 @@ impl<'a> End<'a> {
 
     /// Moves to another of its host's addresses, or with one chance in 16 to the one it has.
     pub fn move_somewhere(&self, rng: &mut Rng, wait: bool) -> Result<bool> {
-        let present = self.socket.local_addr()?.ip();
+        let present = self.socket.local_addr()?.ip().to_canonical();
         let mut address = self.host.any_address(rng, self.v6);
         if address == present {
             address = self.host.any_address(rng, self.v6);

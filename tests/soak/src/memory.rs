@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 use std::{fmt, fs, thread};
 
-/// What an idle kernel varies by. The full run makes thousands of connections.
+/// What an idle kernel varies by, mostly in worker threads. The full run makes thousands of connections.
 const SLACK_OBJECTS: u64 = 200;
-const SLACK_BYTES: u64 = 128 << 10;
+const SLACK_BYTES: u64 = 512 << 10;
 
 /// The sanitizers' own records.
 const IGNORED: [&str; 2] = ["kmemleak_", "debug_objects_"];

@@ -1,0 +1,188 @@
+#!/usr/bin/python3
+# SPDX-License-Identifier: GPL-2.0
+"""Each of the module's allocations fails in turn. The run's leak scan does the rest."""
+
+import ctypes
+import errno
+import os
+import subprocess
+import time
+
+from lib import failslab
+from lib.check import equal, fails, until
+from lib.host import Host
+from lib.module import await_unused, unloaded
+from lib.peer import Peer, Wire
+from lib.runner import BOTH, case, main
+
+FINIT_MODULE = 313
+SIZE = 3000
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def worked(action, *arguments):
+    """The one failure allowed is ENOMEM."""
+    try:
+        action(*arguments)
+    except OSError as error:
+        equal(error.errno, errno.ENOMEM)
+        return False
+    return True
+
+
+def other(net, end):
+    return net.B if end.address == net.A else net.A
+
+
+def check_moves(net, connection):
+    connection.client.move(address := other(net, connection.client))
+    connection.exchange(SIZE)
+    equal(connection.server.peer, address)
+
+
+def await_derived(net, count):
+    # Reading the counters is slow here, and a key is derived after a second.
+    time.sleep(1)
+    for host in (net.m, net.s):
+        host.expect(KeyDerived=count)
+
+
+def close(connection):
+    connection.client.abort()
+    connection.server.abort()
+
+
+def load():
+    with open(os.environ["TCP_MIGRATE_KO"]) as file:
+        if _libc.syscall(FINIT_MODULE, file.fileno(), b"", 0):
+            raise OSError(ctypes.get_errno(), "finit_module")
+
+
+@case(alone=True)
+def no_memory_to_load(net):
+    """With two namespaces, so that a failure in the second has the first to undo."""
+    while len(net.hosts) > 1:
+        net.hosts.pop().destroy()
+    with unloaded():
+        for failure in failslab.in_turn(failslab.OwnFailure):
+            with failure:
+                loaded = worked(load)
+            equal(loaded, not failure.happened)
+            for path in ("/proc/net/migrate", "/proc/sys/net/migrate"):
+                equal(os.path.exists(path), loaded)
+        subprocess.run(["rmmod", "tcp_migrate"], check=True)
+
+
+@case(alone=True)
+def no_memory_for_a_namespace(net):
+    for failure in failslab.in_turn(failslab.OwnFailure):
+        with failure:
+            made = worked(lambda: net.hosts.append(Host("new")))
+        equal(made, not failure.happened)
+    equal(net.hosts[-1].files(), [])
+
+
+@case(alone=True)
+def no_memory_to_connect(net):
+    """Both ends are plain TCP, or the connection can move."""
+    listener = net.listen()
+    for failure in failslab.in_turn():
+        with failure:
+            connection = net.connect(listener=listener, ready=False)
+            connection.exchange(SIZE)
+            ends = (connection.client, connection.server)
+
+            def agreed(ends=ends):
+                states = {end.info().state for end in ends}
+                return states in ({"plain"}, {"established"}) and states.pop()
+
+            state = until(agreed, lambda ends=ends: [end.info() for end in ends])
+        if state == "plain":
+            assert failure.happened and "no_memory" in [end.info().cause for end in ends]
+            connection.exchange(SIZE)
+        else:
+            check_moves(net, connection)
+        close(connection)
+    net.m.expect(FallbackNoMemory=...)
+    net.s.expect(FallbackNoMemory=...)
+    await_unused()
+
+
+@case(BOTH, alone=True)
+def no_memory_to_move(net):
+    """From the derivation of the key, after which an idle connection is packed."""
+    listener = net.listen()
+    for failure in failslab.in_turn():
+        connection = net.connect(listener=listener)
+        with failure:
+            await_derived(net, failure.number)
+            moved = worked(connection.client.move, net.B)
+        assert moved or failure.happened
+        connection.exchange(SIZE)
+        equal((connection.client.address, connection.server.peer), (net.B if moved else net.A,) * 2)
+        check_moves(net, connection)
+        close(connection)
+    net.m.expect(SendFailed=..., Starved=...)
+    net.s.expect(SendFailed=..., Starved=...)
+    await_unused()
+
+
+@case(alone=True)
+def no_memory_for_a_list_or_pause(net):
+    connection = net.connect()
+    check_moves(net, connection)
+    server, client = connection.ends("server")
+    for failure in failslab.in_turn():
+        address = net.address("x", 10 + failure.number)
+        with failure:
+            if worked(server.move, f"announce {address}"):
+                until(lambda a=address: client.status()["peer_addresses"] == a, "the list")
+            paused = worked(client.move, "pause")
+        connection.await_state("paused" if paused else "established")
+        check_moves(net, connection)
+    close(connection)
+    await_unused()
+
+
+@case(alone=True)
+def no_memory_to_defer(net):
+    """A request that comes with the end of the key is answered, at the latest when repeated."""
+    listener = net.listen()
+    wire = Wire(net, net.m)
+    for failure in failslab.in_turn():
+        peer = Peer(net, 2, wire, port=40000 + failure.number)
+        request = peer.request(1, net.B, token=b"no token")
+        peer.connect()
+        with failure:
+            request.send(net.m)
+            peer.receive("rst", limit=2)
+        server = net.accept(listener)
+        peer.finish(until(lambda p=peer: p.ask(1, net.B, limit=2), "a challenge"))
+        peer.exchange(server)
+        server.abort()
+    net.s.expect(RequestDeferred=..., RefusedBacklog=...)
+    await_unused()
+
+
+@case(alone=True)
+def no_memory_for_a_while(net):
+    """A packed connection can still close, and the tables catch up with a key afterwards."""
+    listener = net.listen()
+    packed = net.connect(listener=listener)
+    await_derived(net, 1)
+    young = net.connect(listener=listener)
+    with failslab.all_failing():
+        plain = net.connect(listener=listener, ready=False)
+        with fails(errno.ENOMEM):
+            young.client.move(net.B)
+        await_derived(net, 2)
+        for connection in (packed, young, plain):
+            connection.exchange(SIZE)
+        close(packed)
+    plain.client.await_plain("no_memory")
+    check_moves(net, young)
+    close(young)
+    await_unused()
+
+
+main()
