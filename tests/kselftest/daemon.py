@@ -307,7 +307,7 @@ def d6_killed(net):
     net.lose(net.A)
     with Daemon(net.m):
         arrives(connection, net.B)
-        net.regain_a()
+        net.regain(net.A)
         arrives(connection, net.A)
 
 
@@ -324,7 +324,7 @@ def d7_other_family(net):
         daemon.settle()
         contains(ctl(net.m), status)
         contains(ctl(net.m, "doctor", status=1), status)
-        net.regain_a()
+        net.regain(net.A)
         connection.client.receive(1000)
         daemon.says(f"moved to {net.A}")
         equal(daemon.log().count(status), 1)

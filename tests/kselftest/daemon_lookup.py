@@ -72,7 +72,7 @@ def silent_name_server_holds_no_move_up(net):
         connection = net.connect()
         net.lose(net.A)
         until(lambda: net.r.packets("block")[0], "a lookup")
-        net.regain_a()
+        net.regain(net.A)
         client.says(f"moved to {net.A}")
         arrives(connection, net.A)
 

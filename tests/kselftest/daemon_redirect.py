@@ -103,7 +103,7 @@ def neighbour_gives_way(net):
         mac = cache.host.run("ip", "-br", "link", "show", "dev", "c").split()[2]
         until(lambda: mac in net.r.run("ip", "neighbour", "show", net.A), "the cache's claim")
         net.m.sysctl("ipv6.conf.a.accept_dad", 1)
-        net.regain_a()
+        net.regain(net.A)
         until(lambda: not net.m.run("ip", "-6", "address", "show", "tentative"), "detection ends")
         connection.exchange()
         cache.says("no longer answering for it")

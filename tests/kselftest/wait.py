@@ -52,7 +52,7 @@ def stranger_resets(net, returns):
 
     if returns == "home":
         net.r.ip(f"route del {net.A} via {net.X}")
-        net.regain_a()
+        net.regain(net.A)
     else:
         connection.client.move(net.B)
     connection.client.receive(10_000)
@@ -118,7 +118,7 @@ def longer_than_retransmissions_last(net, returns):
     if returns == "moves":
         connection.client.move(net.B)
     else:
-        net.regain_a()
+        net.regain(net.A)
         net.block()
     connection.client.receive(10_000)
     connection.server.receive(10_000)

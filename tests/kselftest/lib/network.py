@@ -97,13 +97,10 @@ class Network:
         down = [f"link set dev {link} down"] if link == "a" else []
         host.ip(f"address del {address}/{self.length} dev {link}", *down)
 
-    def regain_a(self):
-        self.m.ip(*self._join("a", self.A, 1))
-
     def regain(self, address):
         """Gives m that address and its routes, if it lacks them."""
         if address == self.A:
-            return self.regain_a()
+            return self.m.ip(*self._join("a", self.A, 1))
         route = f"route replace {self.anywhere} via {self.address('b', 1)} table 2"
         self.m.ip(*self._join("b", self.B, 2), route)
 
