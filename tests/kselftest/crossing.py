@@ -9,6 +9,7 @@ import socket
 from lib import abi
 from lib.check import equal, fails, until
 from lib.middlebox import Middlebox, every
+from lib.packet import MIGRATE
 from lib.runner import BOTH, case, main
 
 ROLES = ("client", "server")
@@ -126,20 +127,20 @@ def forwarded_request_must_be_real(net):
     start(net, connection.client)
     request = box.first("request")
     net.s.expect(KeyDerived=1)
-    body = request.options[16]
+    body = request.options[MIGRATE]
 
     with fails(errno.EINVAL):
         forward(net.s, box.first("offer"))
     with fails(errno.EINVAL):
         forward(net.s, request, header=bytes(20))
-    request.options[16] = body[:1] + bytes(8) + body[9:]
+    request.options[MIGRATE] = body[:1] + bytes(8) + body[9:]
     with fails(errno.ENOTCONN):
         forward(net.s, request)
-    request.options[16] = body[:9] + bytes(8)
+    request.options[MIGRATE] = body[:9] + bytes(8)
     forward(net.s, request)
     net.s.expect(RefusedHash=1, RequestForwarded=0, DetourSent=0)
 
-    request.options[16] = body
+    request.options[MIGRATE] = body
     sock = net.s.socket()
     value = bytes(10) + b"\xff\xff" + socket.inet_aton(net.B) + bytes(request)[20:].ljust(60, b"\0")
     os.seteuid(65534)

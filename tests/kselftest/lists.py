@@ -8,7 +8,7 @@ import select
 import time
 
 from lib.check import LIMIT, equal, fails, until
-from lib.middlebox import Middlebox, every, once
+from lib.middlebox import Middlebox, every, flip, once
 from lib.runner import BOTH, case, main
 
 ROLES = ("client", "server")
@@ -48,13 +48,7 @@ def segment_of_list(net, kind, fate):
 
 @case(BOTH)
 def changed_list_is_refused(net):
-    def change(packet):
-        if packet.kind == "list":
-            body = bytearray(packet.options[16])
-            body[17] ^= 1
-            packet.options[16] = bytes(body)
-
-    box = Middlebox(net, change)
+    box = Middlebox(net, flip("list", 17))
     connection = net.connect()
     connection.server.move(f"announce {net.S2}")
     net.m.expect(RefusedList=..., ListReceived=0)

@@ -5,7 +5,7 @@
 import errno
 
 from lib.check import equal, fails
-from lib.middlebox import Middlebox, every, once
+from lib.middlebox import Middlebox, every, flip, once
 from lib.network import PORT
 from lib.runner import BOTH, case, main
 
@@ -63,16 +63,10 @@ def failed_punch_leaves_the_connection(net, lost):
 
 @case(BOTH)
 def changed_invitation_is_refused(net):
-    def change(packet):
-        if packet.kind == "invite":
-            body = bytearray(packet.options[16])
-            body[17] ^= 1
-            packet.options[16] = bytes(body)
-
     behind_nat(net, "resets")
     connection = net.connect()
     net.m.expect(KeyDerived=1)
-    Middlebox(net, change)
+    Middlebox(net, flip("invite", 17))
     with fails(errno.ECONNREFUSED):
         connection.server.move(net.S2)
     net.m.expect(RefusedInvite=..., DetourSent=0)

@@ -4,7 +4,6 @@
 
 pub mod sim;
 
-use migrate_protocol::State;
 use sim::*;
 
 const SEEDS: u64 = 150;
@@ -54,44 +53,22 @@ fn storm(seed: u64, movers: &[usize], pauses: bool, lists: bool) -> Sim {
     sim
 }
 
-/// On a perfect network, every request ends and data from both ends gets through.
-fn heal(mut sim: Sim) {
-    sim.run(secs(15));
-    assert_eq!([sim[CLIENT].unfinished(), sim[SERVER].unfinished()], [0; 2]);
-    if SIDES
-        .iter()
-        .all(|(side, _)| sim[*side].state() == State::Paused)
-    {
-        let place = sim[CLIENT].place();
-        sim[CLIENT].move_to(place);
-    }
-    for side in [CLIENT, SERVER] {
-        sim[side].write(100);
-    }
-    sim.run(secs(60));
-    sim.assert_settled();
-    for (side, peer) in SIDES {
-        let engine = |side: usize| sim[side].engine.as_ref().unwrap();
-        assert_eq!(engine(side).announced(), engine(peer).peer_addresses());
-    }
-}
-
 #[test]
 fn one_end_moves() {
-    (0..SEEDS).for_each(|seed| heal(storm(seed, &[seed as usize % 2], false, false)));
+    (0..SEEDS).for_each(|seed| storm(seed, &[seed as usize % 2], false, false).heal());
 }
 
 #[test]
 fn both_ends_move() {
-    (0..SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], false, false)));
+    (0..SEEDS).for_each(|seed| storm(seed, &[CLIENT, SERVER], false, false).heal());
 }
 
 #[test]
 fn both_ends_move_and_pause() {
-    (0..SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], true, false)));
+    (0..SEEDS).for_each(|seed| storm(seed, &[CLIENT, SERVER], true, false).heal());
 }
 
 #[test]
 fn both_ends_move_pause_announce_and_point() {
-    (0..2 * SEEDS).for_each(|seed| heal(storm(seed, &[CLIENT, SERVER], true, true)));
+    (0..2 * SEEDS).for_each(|seed| storm(seed, &[CLIENT, SERVER], true, true).heal());
 }

@@ -6,9 +6,8 @@
 //! the ends must agree and data must flow.
 
 use crate::draw::Draw;
-use crate::sim::{ms, secs, stranger, Fate, Packet, Sim, CLIENT, MISHAPS, SERVER, SIDES};
+use crate::sim::{ms, stranger, Fate, Packet, Sim, CLIENT, MISHAPS, SERVER};
 use migrate_protocol::wire::Segment;
-use migrate_protocol::State;
 
 /// The storm is shorter than the wait time, which would end the connection.
 const STEPS: usize = 16;
@@ -37,25 +36,6 @@ fn storm(sim: &mut Sim, draw: &mut Draw<'_>) {
     });
 }
 
-fn heal(sim: &mut Sim) {
-    sim.run(secs(15));
-    assert_eq!([sim[CLIENT].unfinished(), sim[SERVER].unfinished()], [0; 2]);
-    let paused = |(side, _): &(usize, usize)| sim[*side].state() == State::Paused;
-    if SIDES.iter().all(paused) {
-        let place = sim[CLIENT].place();
-        sim[CLIENT].move_to(place);
-    }
-    for side in [CLIENT, SERVER] {
-        sim[side].write(100);
-    }
-    sim.run(secs(60));
-    sim.assert_settled();
-    for (side, peer) in SIDES {
-        let engine = |side: usize| sim[side].engine.as_ref().unwrap();
-        assert_eq!(engine(side).announced(), engine(peer).peer_addresses());
-    }
-}
-
 /// Prints all that the hosts sent, if a check fails.
 struct Witness(Sim);
 
@@ -77,5 +57,5 @@ pub fn run(input: &[u8]) {
             storm(sim, &mut draw);
         }
     }
-    heal(sim);
+    sim.heal();
 }

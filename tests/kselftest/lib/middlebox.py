@@ -8,7 +8,7 @@ from ctypes import POINTER, byref, c_char_p, c_int, c_uint32, c_void_p
 from select import select
 
 from .check import until
-from .packet import Packet
+from .packet import MIGRATE, Packet
 
 CONTROL = ("tcp flags & (syn | rst) != 0", "tcp option 15 exists", "tcp option 16 exists")
 NF_DROP, NF_ACCEPT, COPY_PACKET = 0, 1, 2
@@ -103,3 +103,15 @@ def every(kind, fate):
 
 def strip(*kinds):
     return lambda packet: packet.strip() if packet.kind in kinds else None
+
+
+def flip(kind, index):
+    """Changes a bit of that byte of the Migrate option."""
+
+    def rule(packet):
+        if packet.kind == kind:
+            body = bytearray(packet.options[MIGRATE])
+            body[index] ^= 1
+            packet.options[MIGRATE] = bytes(body)
+
+    return rule

@@ -340,6 +340,23 @@ impl Sim {
         assert!(self.hosts.iter().all(Host::is_drained), "data is stuck");
     }
 
+    /// Checks that, on a perfect network, every request ends and the ends find each other.
+    pub fn heal(&mut self) {
+        self.run(secs(15));
+        assert_eq!(self.hosts.each_ref().map(Host::unfinished), [0; 2]);
+        if self.hosts.iter().all(|host| host.state() == State::Paused) {
+            let place = self[CLIENT].place();
+            self[CLIENT].move_to(place);
+        }
+        self.hosts.iter_mut().for_each(|host| host.write(100));
+        self.run(secs(60));
+        self.assert_settled();
+        for (side, peer) in SIDES {
+            let engine = |side: usize| self[side].engine.as_ref().unwrap();
+            assert_eq!(engine(side).announced(), engine(peer).peer_addresses());
+        }
+    }
+
     fn advance(&mut self, to: Instant) {
         self.now = to;
         self.hosts.iter_mut().for_each(|host| host.now = to);
