@@ -2,14 +2,13 @@
 
 //! `/proc/net/migrate`.
 
-use super::errno;
-use super::request::{self, PATIENCE};
-use crate::sys::{c, Net, SockRef};
+use super::{errno, request, stall};
+use crate::sys::{self, c, Net, Sock, SockRef};
 use crate::table::{Id, DIRECTORY};
 use core::fmt::{self, Write};
 use core::num::NonZeroU32;
 use kernel::prelude::*;
-use migrate_protocol::{Address, Command, Error, Path, State, Status};
+use migrate_protocol::{Address, Command, Duration, Error, Path, State, Status};
 
 /// Writes a NUL-terminated name.
 struct Name<'a>(&'a mut [u8]);
@@ -38,10 +37,26 @@ pub(crate) fn next(net: Net<'_>, from: Id, entry: &mut c::proc_net_dirent) -> Op
     describe(id, name, entry)
 }
 
+/// The slow way to an id, which needs no lock of the socket's.
+fn search(net: Net<'_>, wanted: &Sock) -> Option<Id> {
+    let mut from = DIRECTORY;
+    loop {
+        let (id, sock) = net.with_table(|table| table.next(from))?;
+        if *sock == *wanted {
+            return Some(id);
+        }
+        from = id.checked_add(1)?;
+        sys::yield_now();
+    }
+}
+
 pub(crate) fn find(net: Net<'_>, name: &[u8], entry: &mut c::proc_net_dirent) -> Option<()> {
     let sock = net.lookup(&Path::parse(name)?)?;
-    let (id, found) =
-        sock.try_lock(PATIENCE, |locked| Some((locked.conn()?.id()?, sock.peek())))??;
+    let (id, found) = sock
+        .try_lock(Duration::ZERO, |locked| {
+            Some((locked.conn()?.id()?, sock.peek()))
+        })
+        .unwrap_or_else(|| Some((search(net, &sock)?, sock.peek())))?;
     describe(id, found, entry)?;
     // A file has one name, however else its addresses could be spelled.
     entry
@@ -89,15 +104,14 @@ fn write_list(name: &str, list: &[Address], out: &mut impl Write) -> fmt::Result
 
 pub(crate) fn show(net: Net<'_>, id: Id, out: &mut impl Write) -> Result {
     let gone = || errno::to_error(c::ENOTCONN);
-    let shown = get(net, id)
-        .map_err(|_| gone())?
-        .try_lock(PATIENCE, |sock| {
-            sock.conn()?.engine.view(|engine| {
-                write_status(&engine.status(), out)
-                    .and_then(|()| write_list("announced", engine.announced(), out))
-                    .and_then(|()| write_list("peer_addresses", engine.peer_addresses(), out))
-            })
-        });
+    let sock = get(net, id).map_err(|_| gone())?;
+    let shown = stall::try_lock(&sock, id, |sock| {
+        sock.conn()?.engine.view(|engine| {
+            write_status(&engine.status(), out)
+                .and_then(|()| write_list("announced", engine.announced(), out))
+                .and_then(|()| write_list("peer_addresses", engine.peer_addresses(), out))
+        })
+    });
     Ok(shown.ok_or(EBUSY)?.ok_or_else(gone)??)
 }
 
@@ -105,9 +119,8 @@ pub(crate) fn version(net: Net<'_>, id: Id) -> Option<NonZeroU32> {
     if id == DIRECTORY {
         return Some(net.with_table(|table| table.version));
     }
-    let version = get(net, id)
-        .ok()?
-        .try_lock(PATIENCE, |sock| Some(sock.conn()?.version));
+    let sock = get(net, id).ok()?;
+    let version = stall::try_lock(&sock, id, |sock| Some(sock.conn()?.version));
     version.unwrap_or(Some(NonZeroU32::MAX))
 }
 
@@ -118,5 +131,8 @@ pub(crate) fn write(net: Net<'_>, id: Id, text: &[u8], nonblock: bool) -> Result
         errno::to_error(errno::number(error) as u32)
     })?;
     let command = Command::parse(text).map_err(|error| request::refuse(&sock, error))?;
+    if nonblock && stall::try_lock(&sock, id, |_| ()).is_none() {
+        return Err(request::refuse(&sock, errno::BUSY));
+    }
     request::run(&sock, command, nonblock)
 }

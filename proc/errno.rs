@@ -5,6 +5,7 @@
 use crate::sys::c;
 use migrate_protocol::Error;
 
+pub(crate) const BUSY: Error = Error::Host(c::EBUSY as i32);
 pub(crate) const NO_MEMORY: Error = Error::Host(c::ENOMEM as i32);
 
 /// A positive errno.

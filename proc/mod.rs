@@ -9,3 +9,4 @@ mod forwarded;
 mod request;
 pub(crate) mod settings;
 pub(crate) mod sockopt;
+mod stall;

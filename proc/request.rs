@@ -17,12 +17,17 @@ const TCP_CLOSE: u8 = 7;
 const TCP_LISTEN: u8 = 10;
 
 /// How long to wait for a socket that its owner has locked.
-pub(super) const PATIENCE: Duration = Duration::secs(10);
+const PATIENCE: Duration = Duration::secs(10);
 
 /// Counts a request that never started.
 pub(super) fn refuse(sock: &Sock, error: Error) -> kernel::error::Error {
+    let patience = if error == errno::BUSY {
+        Duration::ZERO
+    } else {
+        PATIENCE
+    };
     report::steps(sock.net(), error.counter(), || Subject {
-        id: sock.try_lock(PATIENCE, |sock| sock.conn()?.id()).flatten(),
+        id: sock.try_lock(patience, |sock| sock.conn()?.id()).flatten(),
         path: sock.peek().0,
         via: None,
     });
@@ -119,7 +124,7 @@ fn start(sock: &mut Locked<'_>, command: Command, waiter: Arc<Waiter>) -> Result
 pub(super) fn run(sock: &Sock, command: Command, nonblock: bool) -> Result {
     let waiter = Arc::new(Waiter::new(), GFP_KERNEL)?;
     sock.try_lock(PATIENCE, |sock| start(sock, command, waiter.clone()))
-        .unwrap_or(Err(Error::Host(c::EBUSY as i32)))
+        .unwrap_or(Err(errno::BUSY))
         .map_err(|error| refuse(sock, error))?;
     let result = if nonblock {
         waiter.result().unwrap_or(0)

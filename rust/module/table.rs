@@ -33,6 +33,8 @@ pub(crate) struct Table {
     underived: RBTree<(Instant, Id), ()>,
     /// Keys that were derived while their socket was busy.
     parked: RBTree<Id, Option<Key>>,
+    /// Sockets that the last caller from `/proc` could not lock, and since when.
+    locked: RBTree<Id, Instant>,
     deferred: KVec<Skb>,
     /// How many connections lack an entry, for want of memory.
     incomplete: usize,
@@ -60,6 +62,7 @@ impl Table {
             aliases: RBTree::new(),
             underived: RBTree::new(),
             parked: RBTree::new(),
+            locked: RBTree::new(),
             deferred: KVec::new(),
             incomplete: 0,
             lagging: false,
@@ -78,6 +81,7 @@ impl Table {
 
     pub(crate) fn remove(&mut self, id: Id) {
         self.sockets.remove(&id);
+        self.locked.remove_node(&id);
         self.parked.remove_node(&id);
     }
 
@@ -172,6 +176,18 @@ impl Table {
         let key = self.parked.get(&id).cloned()?;
         self.parked.remove_node(&id);
         Some(key)
+    }
+
+    pub(crate) fn locked_since(&self, id: Id) -> Option<Instant> {
+        self.locked.get(&id).copied()
+    }
+
+    /// Without memory, the next caller waits as long again.
+    pub(crate) fn set_locked_since(&mut self, id: Id, since: Option<Instant>) {
+        self.locked.remove_node(&id);
+        if let Some(since) = since.filter(|_| self.sockets.get(&id).is_some()) {
+            let _ = insert(&mut self.locked, id, since);
+        }
     }
 
     pub(crate) fn note_incomplete(&mut self, was: bool, is: bool) {

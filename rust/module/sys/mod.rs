@@ -61,7 +61,7 @@ pub(crate) fn wipe_stack() {
     unsafe { c::tm_wipe_stack() }
 }
 
-/// Lets other tasks run. Only for workers.
+/// Lets other tasks run. Only for callers that may sleep.
 pub(crate) fn yield_now() {
     // SAFETY: It has no preconditions but that the caller may sleep.
     unsafe { c::tm_yield() }

@@ -24,6 +24,7 @@ fn errno_result(ret: i32) -> Result<i32, i32> {
 /// # Invariants
 ///
 /// The socket is alive for as long as this is, and so is its namespace.
+#[derive(PartialEq)]
 #[repr(transparent)]
 pub(crate) struct Sock(NonNull<c::sock>);
 

@@ -1,0 +1,90 @@
+#!/usr/bin/python3
+# SPDX-License-Identifier: GPL-2.0
+"""A process that stalls in a page fault while it has its socket locked holds up nobody else."""
+
+import contextlib
+import ctypes
+import errno
+import fcntl
+import mmap
+import os
+import select
+import struct
+import threading
+
+from lib.check import LIMIT, equal, fails
+from lib.connection import read_file, write_file
+from lib.runner import BOTH, case, main
+from lib.tools import Daemon, arrives, contains, ctl
+from lib.traffic import receive
+
+USERFAULTFD, UFFDIO_API, UFFDIO_REGISTER = 323, 0xC018AA3F, 0xC020AA00
+API, MISSING = 0xAA, 1
+
+
+@contextlib.contextmanager
+def stalled(sender, receiver):
+    """`sender` is in send(), on a page that only comes when the block ends."""
+    faults = ctypes.CDLL(None).syscall(USERFAULTFD, os.O_CLOEXEC | os.O_NONBLOCK)
+    page = mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE)
+    start = ctypes.addressof(ctypes.c_char.from_buffer(page))
+    fcntl.ioctl(faults, UFFDIO_API, struct.pack("3Q", API, 0, 0))
+    fcntl.ioctl(faults, UFFDIO_REGISTER, struct.pack("4Q", start, len(page), MISSING, 0))
+    thread = threading.Thread(target=sender.sock.sendall, args=(page,), daemon=True)
+    thread.start()
+    assert select.select([faults], [], [], LIMIT)[0], "no page fault"
+    try:
+        yield
+    finally:
+        os.close(faults)
+    thread.join()
+    equal(receive(receiver.sock, len(page)), bytes(len(page)))
+
+
+@case()
+def stalled_socket_gives_ebusy(net):
+    connection = net.connect()
+    client, name = connection.client, connection.client.name
+    with stalled(client, connection.server):
+        equal(net.m.files(), [name])
+        with fails(errno.EBUSY):
+            read_file(net.m, name)
+        for flags in (os.O_NONBLOCK, 0):
+            with fails(errno.EBUSY):
+                write_file(net.m, name, net.B, flags)
+        contains(ctl(net.m, "doctor", status=1), "has the socket locked")
+    equal(client.status()["state"], "established")
+    client.move(net.B)
+    arrives(connection, net.B)
+
+
+@case(BOTH)
+def stalled_socket_holds_up_no_key(net):
+    """Its key is due first, and the request has to wait for the worker."""
+    listener = net.listen()
+    slow = net.connect(listener=listener)
+    with stalled(slow.server, slow.client):
+        other = net.connect(listener=listener)
+        other.client.move(net.B)
+        other.exchange()
+    slow.client.move(net.B)
+    arrives(slow, net.B)
+
+
+@case(kind=("migratable", "plain"))
+def stalled_socket_holds_up_no_daemon(net, kind):
+    with Daemon(net.m) as daemon:
+        net.m.sysctl("migrate.enabled", 0 if kind == "plain" else 2)
+        slow = net.connect(ready=kind != "plain")
+        net.m.sysctl("migrate.enabled", 2)
+        other = net.connect()
+        with stalled(slow.client, slow.server):
+            net.m.ip("route del default metric 1")
+            arrives(other, net.B)
+            if kind != "plain":
+                daemon.says("failed: its process is stalled")
+        if kind != "plain":
+            arrives(slow, net.B)
+
+
+main()
