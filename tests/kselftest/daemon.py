@@ -16,6 +16,7 @@ from lib.tools import (
     default_route,
     drop_source_rule,
     ip,
+    knows,
     run,
     without_b,
 )
@@ -57,7 +58,7 @@ def d1_route_after_address(net, delay):
         equal(started(net), 1)
 
 
-@case(BOTH, only=("host_route", "rule"))
+@case(BOTH, only=("host_route", "metrics", "rule"))
 def d1_unusual_route(net, only):
     without_b(net)
     via = f"via {net.address('b', 1)}"
@@ -66,7 +67,9 @@ def d1_unusual_route(net, only):
         net.lose(net.A)
         ip(net, net.assign("b", net.B), f"route add default {via} table 7")
         daemon.says("there is no route")
-        ip(net, f"rule add from {net.B} table 7" if only == "rule" else f"route add {net.S} {via}")
+        metrics = "congctl reno initcwnd 5 mtu lock 1400 rto_min 5ms" * (only == "metrics")
+        route = f"route add {net.S} {via} {metrics}"
+        ip(net, f"rule add from {net.B} table 7" if only == "rule" else route)
         arrives(connection, net.B)
 
 
@@ -167,6 +170,20 @@ def d4_churn(net):
         daemon.settle()
         connection.exchange()
         on_purpose.exchange()
+        equal(started(net), 0)
+
+
+@case(BOTH, config=("default", "never"))
+def d4_one_address_on_two_links(net, config):
+    connection = net.connect()
+    without_b(net)
+    gateway = f"via {net.address('b', 1)} dev b onlink"
+    ip(net, f"address add {net.A} dev b", f"route add default {gateway} metric 1000")
+    ip(net, "route del default metric 1")
+    net.r.ip(f"route add {net.A} dev b")
+    with Daemon(net.m, "never = 'a'" if config == "never" else None) as daemon:
+        daemon.settle()
+        connection.exchange()
         equal(started(net), 0)
 
 
@@ -366,9 +383,9 @@ def many_at_once(net):
 def leaves_a_manual_move(net):
     with Daemon(net.m, "hold_down = 0") as daemon:
         connection = net.connect()
-        daemon.reload("hold_down = 0")
-        daemon.settle()
+        knows(connection.server, net.B)
         connection.client.move(net.B)
+        daemon.reload("hold_down = 0")
         ip(net, default_route(net, "a", 0))
         daemon.settle()
         equal((connection.client.address, started(net)), (net.B, 1))

@@ -6,7 +6,7 @@ import os
 
 from lib.check import equal
 from lib.runner import case, main
-from lib.tools import Daemon, arrives, contains, knows, new_key, run, scratch
+from lib.tools import Daemon, arrives, contains, drop_source_rule, knows, new_key, run, scratch
 
 SECRET = "c2VjcmV0IHNlY3JldCBzZWNyZXQgc2VjcmV0IHNlY3I="
 KEY = f'key "laptop" {{\n\talgorithm hmac-sha256;\n\tsecret "{SECRET}";\n}};\n'
@@ -40,14 +40,20 @@ def new_connection_leaves_a_forbidden_link(net):
         arrives(net.connect(), net.B)
 
 
-@case()
-def rule_follows_a_peer_that_moves(net):
-    with Daemon(net.m, f"[[rule]]\npeer = '{net.S}'\nnever = 'b'") as daemon:
-        connection = net.connect()
-        # The announcement shows that the daemon has seen the connection.
-        net.m.ip(net.assign("a", net.address("a", 9)))
-        knows(connection.server, net.address("a", 9))
-        connection.server.move(net.S2)
+@case(restart=("running", "restarted"))
+def rule_follows_a_peer_that_moves(net, restart):
+    config = f"[[rule]]\npeer = '{net.S}'\nnever = 'b'"
+    daemon, connection = Daemon(net.m, config), net.connect()
+    # The announcement shows that the daemon has seen the connection.
+    net.m.ip(net.assign("a", net.address("a", 9)))
+    knows(connection.server, net.address("a", 9))
+    connection.server.move(net.S2)
+    if restart == "restarted":
+        daemon.reload(config)
+        daemon.settle()
+        daemon.kill()
+        daemon = Daemon(net.m, config)
+    with daemon:
         net.m.ip("link set dev a down")
         daemon.says("b is never to be used")
         net.m.expect(MoveStarted=0)
@@ -92,10 +98,31 @@ def rule_keeps_off_a_link(net, by):
 def rule_that_never_moves(net):
     with Daemon(net.m, "[[rule]]\nport = 5000\nmove = false\n[[rule]]\nmove = true") as daemon:
         net.connect()
+        daemon.reports("note", "a rule has move = false")
+        run(net.m, "migratectl", "doctor")
         net.lose(net.A)
         daemon.settle()
         net.m.expect(MoveStarted=0)
         contains(run(net.m, "migratectl"), "a rule has move = false")
+
+
+@case()
+def named_link_is_a_tunnel(net):
+    with Daemon(net.m, "tunnels = 'a'") as daemon:
+        net.connect()
+        net.lose(net.A)
+        daemon.says("it was made through the tunnel a")
+        net.m.expect(MoveStarted=0)
+
+
+@case()
+def dead_routes_are_kept(net):
+    drop_source_rule(net)
+    with Daemon(net.m, "skip_dead_routes = false") as daemon:
+        net.connect()
+        net.r.ip("link set dev a down")
+        daemon.says("is through a, which has no carrier")
+        equal(run(net.m, "sysctl", "-n", "net.ipv4.conf.a.ignore_routes_with_linkdown"), "0\n")
 
 
 @case()

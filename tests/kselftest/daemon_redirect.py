@@ -21,7 +21,7 @@ REGISTER, CHALLENGE, REGISTERED, REFUSED, FORWARD = range(1, 6)
 NO_COOKIE = bytes(24)
 
 
-def new_key(net):
+def cache_key(net):
     path = scratch() / "key"
     path.write_text(run(net.r, "migrate-redirect", "--new-key"))
     return path
@@ -31,7 +31,7 @@ class Cache(Daemon):
     """Serves link a. Its key may register A and the address after it."""
 
     def __init__(self, net, settings="", host=None):
-        self.address, self.key = net.address("a", 9 if host else 1), new_key(net)
+        self.address, self.key = net.address("a", 9 if host else 1), cache_key(net)
         config = (
             f"listen = '{self.address}'\n{settings}\n[[host]]\nkey_file = '{self.key}'\n"
             f"addresses = '{net.A}/{31 if net.version == 4 else 127}'"
@@ -111,7 +111,7 @@ def neighbour_gives_way(net):
 
 @case()
 def daemon_names_a_failure(net):
-    with Cache(net) as cache, Daemon(net.m, cache.client(net, new_key(net))) as client:
+    with Cache(net) as cache, Daemon(net.m, cache.client(net, cache_key(net))) as client:
         connection = net.connect()
         net.block("tcp flags == syn")
         net.lose(net.A)
@@ -201,6 +201,21 @@ def only_migrate_syns_are_forwarded(net):
         is_forwarded(net, client, 2)
 
 
+@case()
+def no_success_without_the_packets(net):
+    spare = "link add spare up type veth peer name spare2"
+    net.r.ip(spare)
+    with Cache(net, "interface = 'spare'") as cache:
+        net.r.ip("link del spare")
+        client = Client(net, cache)
+        _, cookie = client.ask(client.request(NO_COOKIE))
+        client.sock.send(client.request(cookie))
+        cache.says("cannot take its packets")
+        net.r.ip(spare, "link set dev spare2 up")
+        client.register()
+        cache.says(f"{net.A}: now at {net.B}")
+
+
 @case(BOTH)
 def wrong_keys_and_replays_change_nothing(net):
     with Cache(net, "lifetime = 60\nmax_entries = 1") as cache:
@@ -274,7 +289,7 @@ def forwarding_is_limited(net):
 @case()
 def cache_configuration(net):
     directory = scratch()
-    secret = new_key(net).read_text().strip()
+    secret = cache_key(net).read_text().strip()
     (directory / "key").write_bytes(f"# laptop\r\n {secret} \r\n".encode("utf-8-sig"))
     (directory / "short").write_text(f"\n{secret[4:]}")
     listen, host = "listen = '192.0.2.1'\n", "[[host]]\nkey_file = 'key'\naddresses = '::/0'\n"

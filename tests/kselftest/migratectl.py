@@ -3,6 +3,7 @@
 """migratectl, and the library by way of its example."""
 
 import os
+import socket
 import subprocess
 from pathlib import Path
 
@@ -47,6 +48,14 @@ def ctl_lists_and_moves(net):
     equal({c.client.address for c in (one, two, three)}, {net.A})
     equal(ctl_json(net.m, "counters"), net.m.counters())
     contains(" ".join(ctl(net.m, "counters").split()), "MoveCompleted 5")
+
+
+@case()
+def ctl_leaves_a_proxy_alone(net):
+    proxied = net.connect(lambda sock: sock.setsockopt(socket.SOL_IP, socket.IP_TRANSPARENT, 1))
+    other = net.connect()
+    ctl(net.m, "move", net.B, "--all")
+    equal((proxied.client.address, other.client.address), (net.A, net.B))
 
 
 @case()
@@ -107,6 +116,7 @@ def doctor_explains(net):
     finding = ctl_json(net.m, "doctor", plain, status=1)[-1]
     contains(finding["finding"], "the peer made no offer")
     contains(finding["advice"], "on the peer")
+    contains(ctl(net.m, "doctor"), f"migratectl doctor '{plain}'")
 
     drop_source_rule(net)
     net.m.sysctl("ipv4.conf.all.rp_filter", 1)
@@ -150,6 +160,7 @@ def library_example(net):
         print(command, file=client.stdin)
         contains(client.stdout.readline(), answer)
 
+    ask("list", "1")
     ask("wait 77", "wait=77s")
     ask("wait 9999999", "error: the longest wait is 30 days")
     ask("watch 0", "no move")

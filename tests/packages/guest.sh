@@ -1,7 +1,7 @@
 #!/bin/sh
 # SPDX-License-Identifier: GPL-2.0
 # Runs in the scratch root, where systemd has loaded the module and started the
-# daemon. A stream is half sent when its link loses the carrier.
+# daemon. Another user's stream is half sent when its link loses the carrier.
 
 set -eu
 trap 'cat /tmp/trac* || true; journalctl --no-pager -o cat -u migrated -u migrate-redirect' EXIT
@@ -51,7 +51,7 @@ await 'ip netns exec server grep -q ":1388 " /proc/net/tcp /proc/net/tcp6'
 	cat half
 	await 'test -e moved'
 	cat half
-} | nc 203.0.113.2 5000 &
+} | /usr/bin/setpriv --reuid=65534 --regid=65534 --clear-groups nc 203.0.113.2 5000 &
 await 'migratectl | grep -q established'
 await 'migratectl show | grep -q "announced: 198.51.100.2"'
 

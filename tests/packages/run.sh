@@ -53,7 +53,7 @@ try_cargo_install() {
 
 # Stands in for the base system that the packages would be installed on.
 make_base() {
-	local programs=(/usr/lib/systemd/systemd{,-journald} /usr/bin/{systemctl,journalctl,ip,kmod}) file
+	local programs=(/usr/lib/systemd/systemd{,-journald} /usr/bin/{systemctl,journalctl,ip,kmod,setpriv}) file
 
 	for file in "${programs[@]}" $(ldd "${programs[@]}" "$root"/usr/{sbin,bin}/migrate* | grep -o '/[^ ]* (0x' | cut -d' ' -f1 | sort -u) \
 		/usr/lib/systemd/system/{modprobe@.service,network-pre.target,systemd-journald.{service,socket}}; do

@@ -12,12 +12,17 @@ use std::{fs, io};
 
 pub const DIRECTORY: &str = "/run/migrated";
 
+/// The one trouble that is wanted.
+pub const HELD: &str = "a rule has move = false";
+
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Report {
     pub pid: u32,
     /// The tunnel that each address is, or was, on.
     pub tunnels: BTreeMap<IpAddr, String>,
+    /// Where each peer that has moved was first seen, by its connection's cookie.
+    pub peers: BTreeMap<u64, IpAddr>,
     /// What keeps each connection from moving, by its cookie.
     pub troubles: BTreeMap<u64, String>,
     /// The name that is kept up to date, and whether the last update is verified.
@@ -60,6 +65,11 @@ impl Report {
         let draft = path("new")?;
         fs::write(&draft, serde_json::to_vec(self)?)?;
         fs::rename(draft, path("json")?)
+    }
+
+    /// How many connections should move and cannot.
+    pub fn stuck(&self) -> usize {
+        self.troubles.values().filter(|text| *text != HELD).count()
     }
 
     /// The report of a daemon that is running.

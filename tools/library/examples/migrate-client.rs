@@ -2,7 +2,7 @@
 
 //! Connects to HOST and PORT, then obeys commands from standard input, answering each in a line:
 //! `status`, `move ADDRESS`, `start ADDRESS`, `pause`, `wait SECONDS`, `watch SECONDS`, `off`,
-//! `announce ADDRESS...`, `addresses`, `point ADDRESS`.
+//! `announce ADDRESS...`, `addresses`, `point ADDRESS`, and `list`, which counts connections.
 
 use std::error::Error;
 use std::net::TcpStream;
@@ -26,6 +26,7 @@ fn obey(line: &str, stream: &TcpStream, connection: &mut Connection) -> Outcome<
             let list: Result<Vec<_>, _> = argument.split_whitespace().map(str::parse).collect();
             connection.announce(&list?)?
         }
+        "list" => return Ok(format!("{:?}", Connection::list()?.len())),
         "addresses" => return Ok(format!("{:?}", connection.addresses()?)),
         "point" => {
             connection.start_pointing(argument.parse()?, None)?;

@@ -28,7 +28,7 @@ causes! {
     Kernel "it is a socket of the kernel's own" "let its owner reconnect"
     NoTimestamps "curve 1 needs TCP timestamps" "set net.migrate.curve=2 or net.ipv4.tcp_timestamps=1"
     Insecure "curve 0 is not allowed" "set net.migrate.curve=2 on the client"
-    NoRoom "other TCP options fill the SYN" "set net.migrate.curve=2, which needs less room"
+    NoRoom "other TCP options fill the SYN" "use net.migrate.curve=2, and no extra option from BPF or SMC"
     NoKey "no key was ready" "connect again"
     NoMemory "the kernel was short of memory" "connect again"
     PeerPlain "the peer made no offer, or a middlebox removed it" "load and enable the module on the peer"
@@ -88,6 +88,7 @@ pub fn explain(error: &io::Error) -> String {
         libc::EPERM => {
             "IPsec, its tunnel or a firewall forbids it, or the socket is another user's"
         }
+        libc::EBUSY => "its process is stalled in a call that has the socket locked",
         libc::ENOPROTOOPT => "the tcp_migrate module is not loaded",
         _ => return error.to_string(),
     };

@@ -94,3 +94,33 @@ impl Connector {
 pub fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
     Connector::new().connect(host, port)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::time::Instant;
+
+    #[test]
+    fn tries_until_its_lookups_run_out() {
+        let server = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        let any_port = SocketAddr::from(([127, 0, 0, 1], 0));
+        server.bind(&any_port.into()).unwrap();
+        let address = server.local_addr().unwrap().as_socket().unwrap();
+        let interval = Duration::from_millis(20);
+        let connector = Connector::new().lookups(3).interval(interval);
+
+        let started = Instant::now();
+        let refused = connector.connect("127.0.0.1", address.port()).unwrap_err();
+        assert_eq!(refused.kind(), ErrorKind::ConnectionRefused);
+        assert!(started.elapsed() >= 2 * interval);
+
+        server.listen(0).unwrap();
+        let stream = connect("127.0.0.1", address.port()).unwrap();
+        assert_eq!(stream.peer_addr().unwrap(), address);
+
+        // A full queue drops SYNs.
+        let hasty = connector.timeout(interval);
+        let error = (0..9).find_map(|_| hasty.connect("127.0.0.1", address.port()).err());
+        assert_eq!(error.unwrap().kind(), ErrorKind::TimedOut);
+    }
+}

@@ -111,7 +111,8 @@ impl Status {
             "none" => None,
             error => match ERRNOS.iter().find(|(_, name)| *name == error) {
                 Some((errno, _)) => Some(*errno),
-                None => Some(error.parse().ok()?),
+                // A later kernel may spell out more.
+                None => Some(error.parse().unwrap_or(libc::EIO)),
             },
         };
         Some(Self {

@@ -118,6 +118,11 @@ impl Cache {
         Some(Answer { body, new })
     }
 
+    /// Takes back a registration that cannot be served.
+    pub fn forget(&mut self, address: IpAddr) {
+        self.entries.remove(&address);
+    }
+
     /// The datagram to send for an IP packet, if that is a Migrate SYN for an entry.
     pub fn forward(&mut self, packet: &[u8], now: Duration) -> Option<(Path, Vec<u8>)> {
         let (address, syn) = Syn::from_packet(packet)?;

@@ -5,7 +5,7 @@
 use crate::selection::{Selected, Selection};
 use crate::Output;
 use migrate_host::network::Network;
-use migrate_host::report::Report;
+use migrate_host::report::{Report, HELD};
 use migrate_host::routes::Routes;
 use migrate_host::text::{listed, printable};
 use migrate_host::{diagnosis, sysctl};
@@ -160,17 +160,18 @@ impl Doctor {
         }
     }
 
-    fn plain(&mut self, selected: &Selected, level: &'static str) {
+    /// Borrowing a socket gives it our `net_cls` and `net_prio` classes, so only on request.
+    fn plain(&mut self, selected: &Selected) {
         let status = selected
             .processes
             .iter()
             .find_map(|process| process.socket().ok()?.migration_status().ok());
         match status.map(|status| status.state) {
             Some(State::Plain(cause)) => {
-                self.say(level, format!("plain TCP: {cause}"), Some(cause.advice()))
+                self.say(PROBLEM, format!("plain TCP: {cause}"), Some(cause.advice()))
             }
             _ => self.say(
-                level,
+                PROBLEM,
                 "plain TCP, and the cause is in a socket that is out of reach",
                 Some("run as root, or see the Fallback lines of: migratectl counters"),
             ),
@@ -192,11 +193,17 @@ impl Doctor {
             None => socket.name.to_string(),
         };
         let read = |connection: Connection| Ok((connection.status()?, connection.addresses()?));
-        let Ok((status, addresses)) = Connection::open(&socket.name).and_then(read) else {
-            if asked || !routes.is_local(peer) {
-                self.plain(selected, if asked { PROBLEM } else { NOTE });
+        let (status, addresses) = match Connection::open(&socket.name).and_then(read) {
+            Ok(found) => found,
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                return self.say(PROBLEM, explain(&error), Some("see what it is waiting for"))
             }
-            return;
+            Err(_) if asked => return self.plain(selected),
+            Err(_) if routes.is_local(peer) => return,
+            Err(_) => {
+                let advice = format!("for the cause: migratectl doctor '{}'", socket.name);
+                return self.say(NOTE, "plain TCP", Some(&advice));
+            }
         };
 
         let trouble = self
@@ -204,7 +211,10 @@ impl Doctor {
             .as_ref()
             .and_then(|report| report.troubles.get(&socket.cookie))
             .cloned();
-        if let Some(trouble) = trouble {
+        if trouble.as_deref() == Some(HELD) {
+            self.say(NOTE, format!("migrated: {HELD}"), None);
+        }
+        if let Some(trouble) = trouble.filter(|trouble| trouble != HELD) {
             self.say(
                 PROBLEM,
                 format!("migrated: {trouble}"),
@@ -214,7 +224,7 @@ impl Doctor {
             self.say(
                 PROBLEM,
                 format!("{local} is no longer this host's"),
-                Some("migratectl move auto --all"),
+                Some(&format!("migratectl move auto '{}'", socket.name)),
             );
         }
         match status.state {

@@ -172,7 +172,10 @@ impl Request {
             Some(Target::Address(address)) => address.is_ipv4() != socket.name.local.is_ipv4(),
             _ => false,
         };
-        !other_family && self.peer(socket).is_some() && Connection::exists(&socket.name)
+        socket.may_move()
+            && !other_family
+            && self.peer(socket).is_some()
+            && Connection::exists(&socket.name)
     }
 }
 

@@ -134,9 +134,7 @@ impl Daemon {
     fn visit(&mut self, socket: &Socket) -> io::Result<()> {
         let (connection, mut paths) = (Connection::open(&socket.name)?, self.view.paths());
         self.rounds.mark_done(socket);
-        if self.config.is_selective() {
-            self.tracker.admit(socket, &self.config, &mut paths);
-        }
+        self.tracker.admit(socket, &self.config, &mut paths);
         let past = self.tracker.past(socket);
         let policy = Policy::of(&self.config, socket, &past);
         let announced = self
@@ -224,11 +222,9 @@ impl Daemon {
         if self.tracker.report == self.saved {
             return;
         }
-        if self.tracker.report.troubles.len() != self.saved.troubles.len() {
-            service::notify(&format!(
-                "STATUS=connections that cannot move: {}",
-                self.tracker.report.troubles.len()
-            ));
+        let stuck = self.tracker.report.stuck();
+        if stuck != self.saved.stuck() {
+            service::notify(&format!("STATUS=connections that cannot move: {stuck}"));
         }
         self.saved = self.tracker.report.clone();
         if let Some(Err(error)) = self.lock.as_ref().map(|_| self.saved.save()) {
@@ -292,7 +288,7 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
     }
 
     let lock = lock::claim()?;
-    let tunnels = Report::load().unwrap_or_default().tunnels;
+    let Report { tunnels, peers, .. } = Report::load().unwrap_or_default();
     let mut clock = Clock::new()?;
     let mut daemon = Daemon {
         config,
@@ -301,6 +297,7 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
         tracker: Tracker::new(Report {
             pid: std::process::id(),
             tunnels,
+            peers,
             ..Report::default()
         })?,
         publisher: dns::Publisher::start()?,

@@ -152,6 +152,13 @@ impl<'a> Paths<'a> {
         if route.is_some_and(|(route, _)| route.local) {
             return Health::Unattached;
         }
+        // Several links may have the address.
+        let outward = route.map(|(route, _)| route.link);
+        let (address, own) = self
+            .network
+            .assigned()
+            .find(|(copy, _)| copy.ip == local && !copy.tentative && Some(copy.link) == outward)
+            .unwrap_or((address, own));
         if let Some(health) = self.stopped(own, policy) {
             return health;
         }

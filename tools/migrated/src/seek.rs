@@ -153,6 +153,7 @@ impl Seeker {
         if let Some(watch) = self.watches.get_mut(&cookie) {
             match watch.connection.status() {
                 Ok(status) => watch.update(status),
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
                 Err(_) => _ = self.watches.remove(&cookie),
             }
         }

@@ -135,13 +135,17 @@ impl Track {
             Health::Gone(why) => {
                 (self.interrupted, self.better) = (true, None);
                 return match paths.best(&socket.flow, None, policy) {
+                    Ok(best) if best.address.ip == local => Decision::Stranded(why),
                     Ok(best) => Decision::Move(best, why),
                     Err(obstacle) => Decision::Stranded(format!("{why}; {obstacle}")),
                 };
             }
         };
+        // A move cannot choose among the links that have one address.
         let best = paths
             .best(&socket.flow, Some(local), policy)
+            .ok()
+            .filter(|best| best.address.ip != local)
             .unwrap_or(current);
         if current.address.deprecated && !best.address.deprecated {
             return Decision::Move(best, format!("{local} is deprecated"));

@@ -7,7 +7,7 @@ use crate::paths::{Health, Paths};
 use crate::policy::{Past, Policy};
 use crate::track::{Decision, News, Track};
 use migrate_host::network::Network;
-use migrate_host::report::Report;
+use migrate_host::report::{Report, HELD};
 use migrate_host::routes::Routes;
 use migrate_host::sockets::{self, Socket};
 use migrate_host::{diagnosis, text::printable};
@@ -106,6 +106,7 @@ impl Tracker {
         let lives = |cookie: &u64| open.contains(cookie) || self.flights.contains_key(cookie);
         self.tracks.retain(|cookie, _| lives(cookie));
         self.failures.retain(|cookie, _| lives(cookie));
+        self.report.peers.retain(|cookie, _| lives(cookie));
         self.report.troubles.retain(|cookie, _| lives(cookie));
     }
 
@@ -121,11 +122,13 @@ impl Tracker {
     pub fn past(&self, socket: &Socket) -> Past {
         let known = self.tracks.get(&socket.cookie).map(|track| &track.past);
         let tunnel = self.report.tunnels.get(&socket.name.local.ip());
+        let first = self.report.peers.get(&socket.cookie);
+        let peer = first.or(known.map(|past| &past.peer));
         Past {
             home: tunnel
                 .or(known.and_then(|past| past.home.as_ref()))
                 .cloned(),
-            peer: known.map_or(socket.name.remote.ip(), |past| past.peer),
+            peer: peer.copied().unwrap_or(socket.name.remote.ip()),
         }
     }
 
@@ -196,9 +199,12 @@ impl Tracker {
             .entry(cookie)
             .or_insert_with(|| Track::new(local, past.clone()));
         (track.past, track.peer) = (past.clone(), socket.name.remote.ip());
+        if track.peer != past.peer {
+            self.report.peers.insert(cookie, past.peer);
+        }
         let policy = Policy::of(config, socket, &past);
         if !policy.moves() {
-            return self.note(cookie, None, "a rule has move = false".into());
+            return self.note(cookie, None, HELD.into());
         }
 
         let decision = track.decide(socket, &policy, paths, news);
@@ -295,7 +301,9 @@ impl Tracker {
         let gone = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotConnected);
         if gone && !Connection::exists(name) {
             // It has closed, or gone back to plain TCP, or its peer has just renamed it.
-            self.tracks.remove(&cookie);
+            if let Some(track) = self.tracks.remove(&cookie) {
+                self.report.peers.insert(cookie, track.past.peer);
+            }
             self.report.troubles.remove(&cookie);
             return self.look_again(Instant::now() + Duration::from_millis(100));
         }

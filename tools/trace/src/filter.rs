@@ -49,13 +49,16 @@ fn ports(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
 }
 
 fn prefix(text: &str) -> Result<IpNet, &'static str> {
-    let text = text.trim();
-    let bare = text.strip_prefix('[').and_then(|t| t.strip_suffix(']'));
-    let address = bare.unwrap_or(text).parse::<IpAddr>();
-    address
-        .map(|address| address.to_canonical().into())
-        .or_else(|_| text.parse())
-        .map_err(|_| "give an address, or a prefix like 192.0.2.0/24")
+    let address = |text: &str| {
+        let bare = text.strip_prefix('[').and_then(|t| t.strip_suffix(']'));
+        Some(bare.unwrap_or(text).parse::<IpAddr>().ok()?.to_canonical())
+    };
+    // `IpNet` alone would read 010 as 10, where other programs read 8.
+    let prefix = match text.trim().split_once('/') {
+        None => address(text.trim()).map(IpNet::from),
+        Some((ip, length)) => address(ip).and_then(|ip| IpNet::new(ip, length.parse().ok()?).ok()),
+    };
+    prefix.ok_or("give an address, or a prefix like 192.0.2.0/24")
 }
 
 /// The inode number of the namespace that has this name, file or number.
@@ -108,7 +111,14 @@ mod tests {
         ] {
             assert_eq!(prefix(typed), Ok(meant.parse().unwrap()));
         }
-        for bad in ["", "192.0.2", "192.0.2.2:80", "192.0.2.0/33", "example.org"] {
+        for bad in [
+            "",
+            "192.0.2",
+            "192.0.2.2:80",
+            "192.0.2.0/33",
+            "010.0.0.0/8",
+            "example.org",
+        ] {
             assert!(prefix(bad).is_err(), "{bad}");
         }
     }

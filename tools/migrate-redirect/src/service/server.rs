@@ -113,7 +113,11 @@ impl Server<'_> {
             }
             _ if answer.new => match self.attract(address) {
                 Ok(()) => log!(Info, "{address}: now at {from}, by key {key}"),
-                Err(error) => log!(Error, "{address}: cannot take its packets: {error}"),
+                // The host asks again, or tries another cache.
+                Err(error) => {
+                    self.cache.forget(address);
+                    return self.complain(format!("{address}: cannot take its packets: {error}"));
+                }
             },
             _ => {}
         }
