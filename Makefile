@@ -42,6 +42,7 @@ test-host: deps
 
 test-vm: deps
 	@tests/vm/check.sh
+	@tests/vm/wiped.py
 
 test-kernel: deps
 	@upstream=$$($(BUILD)/upstream.sh) && \
