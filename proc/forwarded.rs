@@ -8,7 +8,10 @@ use crate::sys::{c, Net};
 use core::mem::size_of;
 use kernel::prelude::*;
 use migrate_protocol::wire::{Message, Segment, SYN};
-use migrate_protocol::{Address, Endpoint, Error, Event, Found, Incoming, Path};
+use migrate_protocol::{Address, Duration, Endpoint, Error, Event, Found, Incoming, Path};
+
+/// The peer repeats a request that finds the socket locked for longer.
+const PATIENCE: Duration = Duration::millis(50);
 
 /// The sender, the destination port and the segment of a `struct tcp_migrate_forwarded`.
 fn read(value: &[u8]) -> Option<(Endpoint, u16, Segment)> {
@@ -34,7 +37,7 @@ pub(super) fn deliver(net: Net<'_>, value: &[u8]) -> Result {
     if !sock.is_callers() {
         return Err(request::refuse(&sock, Error::Denied));
     }
-    let taken = sock.try_lock(request::PATIENCE, |sock| {
+    let taken = sock.try_lock(PATIENCE, |sock| {
         let incoming = Incoming {
             segment,
             path: Path {
