@@ -48,7 +48,7 @@ def dissect(host, file):
     """The elements that the dissector added, by frame number and then by name."""
     script = f"lua_script:{SOURCE}/tools/dissector/tcp_migrate.lua"
     pdml = host.run("tshark", "-n", "-X", script, "-r", file, "-Y", "tcp", "-T", "pdml")
-    equal(re.findall(r".*(?:_ws.lua.error|_ws.malformed.expert).*", pdml), [])
+    equal(re.findall(r"(?:_ws.lua.error|_ws.malformed.expert).*", pdml), [])
     return {
         int(packet.find(".//*[@name='frame.number']").get("show")): {
             element.get("name").removeprefix("tcp_migrate."): element

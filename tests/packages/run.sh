@@ -39,7 +39,7 @@ try_cargo_install() {
 	if "$rustup/cargo" --version >/dev/null 2>&1; then
 		say "cargo install --git, of the last commit"
 		PATH=$rustup:$PATH CARGO_TARGET_DIR=$CACHE/target-rustup \
-			cargo install --quiet --locked --root "$work/cargo" --git "file://$ROOT" "${names[@]}"
+			cargo install --quiet --locked --debug --root "$work/cargo" --git "file://$ROOT" "${names[@]}"
 	else
 		say "cargo install --path"
 		for name in "${names[@]}"; do
