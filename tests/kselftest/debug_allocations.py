@@ -151,8 +151,8 @@ def no_memory_to_defer(net):
     wire = Wire(net, net.m)
     for failure in failslab.in_turn():
         peer = Peer(net, 2, wire, port=40000 + failure.number)
-        request = peer.request(1, net.B, token=b"no token")
         peer.connect()
+        request = peer.request(1, net.B, token=b"no token")
         with failure:
             request.send(net.m)
             peer.receive("rst", limit=2)

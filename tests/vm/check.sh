@@ -50,7 +50,7 @@ check_debug() {
 	)
 	# Neither needs our module, which is slow to load here.
 	export IMAGE=$kernel/bzImage
-	expect 1 "insmod '$work/faulty.ko' leak=1" "kmemleak found a leak" "faulty"
+	expect 1 "insmod '$work/faulty.ko' leak=1" "kmemleak found a leak" 'comm "insmod"'
 	expect 1 "insmod '$work/faulty.ko'; true" "reported a fault" "BUG: sleeping function" \
 		"suspicious RCU usage" "circular locking dependency" "BUG: KASAN: slab-use-after-free"
 }

@@ -92,9 +92,10 @@ size=$([ "${KERNEL:-}" = debug ] && echo 1536M || echo 3072M)
 	qemu+=(-object "memory-backend-file,id=ram,size=$size,mem-path=$MEMORY,share=on" -machine memory-backend=ram)
 
 make_initramfs
+# With random addresses, the emulator would translate a program anew for each start.
 qemu+=(
 	-m "$size" -initrd "$work/initramfs"
-	-append "console=ttyS1 loglevel=7 panic=-1 oops=panic panic_on_warn=1${patch_alone:+ maxcpus=1}"
+	-append "console=ttyS1 loglevel=7 panic=-1 oops=panic panic_on_warn=1 norandmaps${patch_alone:+ maxcpus=1}"
 	-virtfs "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
 	-chardev "stdio,id=terminal,signal=$([ -n "$run" ] && echo on || echo off)"
 	-serial chardev:terminal -serial "file:$work/log" -serial "file:$work/status"
