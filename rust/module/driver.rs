@@ -235,6 +235,10 @@ pub(crate) fn options(
         return;
     }
     let (net, mut counters) = (sock.net(), Counters::default());
+    let resting = sock.conn().is_some_and(|conn| {
+        // As in `handle_and_pack`.
+        conn.engine.is_packed() && conn.engine.wake().is_some()
+    });
     step(sock, |conn, cx| {
         let Some(engine) = conn.engine.wake() else {
             return counters.add(Counter::Starved);
@@ -246,6 +250,9 @@ pub(crate) fn options(
             }
         }
     });
+    if let Some(conn) = sock.conn().filter(|_| resting) {
+        conn.engine.pack();
+    }
     report::socket(sock, counters, None);
 }
 

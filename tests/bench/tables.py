@@ -104,8 +104,7 @@ def fastpath(results):
     yield ["Measure", *WITH_MOVED.values()]
     for label, *which in [
         ("segments with our option", "our options", "{:.0f}"),
-        ("data that header prediction took", "predicted data", "{:.0%}"),
-        ("ACKs that it took", "predicted acks", "{:.0%}"),
+        ("ACKs that header prediction took", "predicted acks", "{:.0%}"),
         ("mean bytes handed to GSO", "GSO bytes", "{:,.0f}"),
         ("mean bytes after GRO", "GRO bytes", "{:,.0f}"),
     ]:
@@ -131,22 +130,23 @@ def socket_size(results):
 
 
 def crowd(results):
-    def cell(count, metric, form, scale, name):
-        return form.format(results.one("crowd", metric, name, str(count)) / scale)
+    def cell(case, metric, form, scale, name):
+        return form.format(results.one("crowd", metric, name, case) / scale)
 
     yield ["Measure", "TCP, reconnecting", "MPTCP", "Ours"]
-    for count in (1000, 10000):
+    for count, note in ((1000, ""), (10000, ""), (10000, ", long queue")):
         for label, *which in [
             ("working afterwards", "survivors", "{:,.0f}", 1),
             ("instructions each", "ns", "{:,.0f}", count),
+            ("requests each", "requests", "{:.2f}", count),
             ("seconds for all", "seconds", "{:.1f}", 1),
         ]:
-            yield row(f"{count:,}: {label}", partial(cell, count, *which), KERNEL)
+            yield row(f"{count:,}{note}: {label}", partial(cell, f"{count}{note}", *which), KERNEL)
 
 
 def key(results):
     def cell(case, name):
-        return f"{results.one('key', 'ns', name, case) / 1e6:.2f}"
+        return f"{median(results.get('key', 'ns', name, case)) / 1e6:.2f}"
 
     yield ["Million instructions", *map(NAMES.get, KERNEL)]
     yield row("closed at once", partial(cell, "short"), KERNEL)

@@ -30,7 +30,7 @@ expect() {
 
 check_base() {
 	expect 3 "exit 3" "failed with status 3"
-	expect 0 "test -d /proc/net/migrate && ! touch '$PWD/file'" "Read-only file system"
+	expect 0 "test -d /proc/net/migrate && ! touch /" "Read-only file system"
 	expect 1 "echo '<4>WARNING: a test' >/dev/kmsg" "reported a fault"
 	expect 1 "busybox reboot -f" "stopped before the script ended"
 	IMAGE=$kernel/bzImage expect 0 "test ! -d /proc/net/migrate && echo no module" "no module"

@@ -317,7 +317,7 @@ impl<'a> Run<'a> {
         for _ in 0..ROUNDS {
             self.handle(side, Event::Timer);
             let next = self.ends[side].engine.deadline();
-            if next.is_none_or(|next| next > self.now)  {
+            if next.is_none_or(|next| next > self.now) {
                 return;
             }
         }

@@ -105,6 +105,8 @@ impl Subject {
         pair.client.set_tcp_nodelay(true)?;
         if variant.moved {
             pair.client.migrate_to(B.address.into())?;
+            // The others begin with one too, which makes TCP delay its acknowledgements.
+            pair.round_trip()?;
         }
         Ok(Self {
             variant,

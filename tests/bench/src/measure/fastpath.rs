@@ -17,9 +17,8 @@ fn observe(run: &mut Run, network: &Network, pair: &Pair, name: &str) -> Result<
     pair.client.set_tcp_nodelay(true)?;
     transfer()?;
 
-    let predicted = || network.server.counter("TcpExtTCPHPHits");
     let predicted_acks = || network.mobile.counter("TcpExtTCPHPAcks");
-    let before = (predicted()?, predicted_acks()?);
+    let before = predicted_acks()?;
     let (sender, receiver) = (Tap::new(&network.mobile)?, Tap::new(&network.server)?);
     transfer()?;
     let (sent, acks): (Vec<_>, Vec<_>) = sender.drain()?.into_iter().partition(|s| s.to == SERVER);
@@ -32,12 +31,8 @@ fn observe(run: &mut Run, network: &Network, pair: &Pair, name: &str) -> Result<
     for (metric, value) in [
         ("our options", ours.count() as f64),
         (
-            "predicted data",
-            (predicted()? - before.0) / received.len() as f64,
-        ),
-        (
             "predicted acks",
-            (predicted_acks()? - before.1) / acks.len() as f64,
+            (predicted_acks()? - before) / acks.len() as f64,
         ),
         ("GSO bytes", mean(&sent)),
         ("GRO bytes", mean(&received)),
@@ -65,6 +60,7 @@ pub fn measure(run: &mut Run) -> Result<()> {
         observe(run, &network, &pair, contender.name())?;
         if contender == Contender::Migrate {
             pair.client.migrate_to(B.address.into())?;
+            pair.round_trip()?;
             observe(run, &network, &pair, "moved")?;
         }
         pair.abort()?;

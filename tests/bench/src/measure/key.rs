@@ -80,12 +80,11 @@ pub fn measure(run: &mut Run) -> Result<()> {
     lifetime(&network, Contender::Tcp, 0.0)?;
     for (case, seconds) in [("short", 0.0), ("long", 2.0)] {
         for contender in run.among(&[Contender::Tcp, Contender::Mptcp, Contender::Migrate]) {
-            run.record(
-                "ns",
-                contender.name(),
-                case,
-                lifetime(&network, contender, seconds)?,
-            );
+            // The kernel's own rare chores fall into some of the samples.
+            for _ in 0..5 {
+                let spent = lifetime(&network, contender, seconds)?;
+                run.record("ns", contender.name(), case, spent);
+            }
         }
     }
     ensure!(
