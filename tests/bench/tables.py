@@ -130,18 +130,18 @@ def socket_size(results):
 
 
 def crowd(results):
-    def cell(case, metric, form, scale, name):
-        return form.format(results.one("crowd", metric, name, case) / scale)
+    def cell(count, metric, form, scale, name):
+        return form.format(results.one("crowd", metric, name, str(count)) / scale)
 
     yield ["Measure", "TCP, reconnecting", "MPTCP", "Ours"]
-    for count, note in ((1000, ""), (10000, ""), (10000, ", long queue")):
+    for count in (1000, 10000):
         for label, *which in [
             ("working afterwards", "survivors", "{:,.0f}", 1),
             ("instructions each", "ns", "{:,.0f}", count),
             ("requests each", "requests", "{:.2f}", count),
             ("seconds for all", "seconds", "{:.1f}", 1),
         ]:
-            yield row(f"{count:,}{note}: {label}", partial(cell, f"{count}{note}", *which), KERNEL)
+            yield row(f"{count:,}: {label}", partial(cell, count, *which), KERNEL)
 
 
 def key(results):

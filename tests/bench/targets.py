@@ -64,7 +64,7 @@ def memory(case, results, contender):
 
 
 def crowd_losses(results, contender):
-    return 10000 - results.one("crowd", "survivors", contender, "10000")
+    return 10000 - min(results.get("crowd", "survivors", contender, "10000"))
 
 
 def options(results, contender):

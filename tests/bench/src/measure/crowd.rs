@@ -7,13 +7,9 @@ use crate::rig::{clock, mptcp, Contender, Listener, Network, Pair};
 use crate::run::Run;
 use anyhow::Result;
 use socket2::Socket;
-use std::fs;
 use std::io::{Read, Write};
 use std::time::Duration;
 use tcp_migrate::Migrate;
-
-/// The length of the CPU's input queue, which all four hosts share.
-const BACKLOG: &str = "/proc/sys/net/core/netdev_max_backlog";
 
 /// Each connection sends its own number one way. Returns those on which it arrived.
 fn pass<'a>(pairs: Vec<&'a Pair>, ends: fn(&Pair) -> [&Socket; 2]) -> Vec<&'a Pair> {
@@ -53,7 +49,7 @@ fn reconnect(network: &Network, listener: &Listener, count: usize) -> Result<Vec
     clients?.into_iter().map(accept).collect()
 }
 
-fn contend(run: &mut Run, contender: Contender, count: usize, case: &str) -> Result<()> {
+fn contend(run: &mut Run, contender: Contender, count: usize) -> Result<()> {
     let network = Network::new()?;
     network.prepare(contender)?;
     mptcp::prepare(&network)?;
@@ -92,28 +88,23 @@ fn contend(run: &mut Run, contender: Contender, count: usize, case: &str) -> Res
 
     let up = pass(pairs.iter().collect(), |pair| [&pair.client, &pair.server]);
     let survivors = pass(up, |pair| [&pair.server, &pair.client]).len();
-    let name = contender.name();
-    run.record("ns", name, case, busy * 1e9);
-    run.record("seconds", name, case, elapsed);
-    run.record("survivors", name, case, survivors as f64);
+    let (name, case) = (contender.name(), count.to_string());
+    run.record("ns", name, &case, busy * 1e9);
+    run.record("seconds", name, &case, elapsed);
+    run.record("survivors", name, &case, survivors as f64);
     if contender == Contender::Migrate {
         let requests = network.mobile.counter("MigrateExtRequestSent")?;
-        run.record("requests", name, case, requests);
+        run.record("requests", name, &case, requests);
     }
     pairs.into_iter().try_for_each(Pair::abort)
 }
 
 pub fn measure(run: &mut Run) -> Result<()> {
     for contender in run.among(&[Contender::Tcp, Contender::Mptcp, Contender::Migrate]) {
-        contend(run, contender, 1000, "1000")?;
+        contend(run, contender, 1000)?;
     }
-    if run.quick {
-        return Ok(());
+    match run.quick {
+        true => Ok(()),
+        false => (0..3).try_for_each(|_| contend(run, Contender::Migrate, 10_000)),
     }
-    contend(run, Contender::Migrate, 10_000, "10000")?;
-    let usual = fs::read(BACKLOG)?;
-    fs::write(BACKLOG, "100000")?;
-    let result = contend(run, Contender::Migrate, 10_000, "10000, long queue");
-    fs::write(BACKLOG, usual)?;
-    result
 }

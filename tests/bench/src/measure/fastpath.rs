@@ -15,7 +15,8 @@ fn observe(run: &mut Run, network: &Network, pair: &Pair, name: &str) -> Result<
     let mut buffer = vec![1; 48 << 10];
     let mut transfer = || (0..CHUNKS).try_for_each(|_| pair.carry(&mut buffer));
     pair.client.set_tcp_nodelay(true)?;
-    transfer()?;
+    // No header is predicted while the receiver's window still grows.
+    (0..8).try_for_each(|_| transfer())?;
 
     let predicted_acks = || network.mobile.counter("TcpExtTCPHPAcks");
     let before = predicted_acks()?;
@@ -59,9 +60,12 @@ pub fn measure(run: &mut Run) -> Result<()> {
         clock::sleep(0.1);
         observe(run, &network, &pair, contender.name())?;
         if contender == Contender::Migrate {
-            pair.client.migrate_to(B.address.into())?;
-            pair.round_trip()?;
-            observe(run, &network, &pair, "moved")?;
+            let moved = listener.pairs(&network.mobile, 1)?.remove(0);
+            moved.client.migrate_to(B.address.into())?;
+            moved.round_trip()?;
+            clock::sleep(0.1);
+            observe(run, &network, &moved, "moved")?;
+            moved.abort()?;
         }
         pair.abort()?;
     }
