@@ -12,7 +12,7 @@ use std::time::Duration;
 use tcp_migrate::Migrate;
 
 /// Each connection sends its own number one way. Returns those on which it arrived.
-fn pass<'a>(pairs: Vec<&'a Pair>, ends: fn(&Pair) -> [&Socket; 2]) -> Vec<&'a Pair> {
+fn pass(pairs: Vec<&Pair>, ends: fn(&Pair) -> [&Socket; 2]) -> Vec<&Pair> {
     let sent: Vec<_> = (0u32..)
         .zip(pairs)
         .filter(|(number, pair)| ends(pair)[0].write_all(&number.to_be_bytes()).is_ok())
