@@ -48,7 +48,7 @@ test-kernel: deps
 	@upstream=$$($(BUILD)/upstream.sh) && \
 		UPSTREAM=$$upstream TIMEOUT=$${TIMEOUT:-3600} tests/vm/run.sh tests/kselftest/run.sh
 
-test-debug:  ## run the tests that fit CI on the sanitizer kernel, or those that CASE names
+test-debug:  ## run some tests on the sanitizer kernel, or those that CASE names
 	@tests/vm/debug.sh
 
 test-series: deps  ## compile the patched files without the option, and without IPv6

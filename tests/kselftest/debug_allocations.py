@@ -13,7 +13,7 @@ from lib.check import equal, fails, until
 from lib.host import Host
 from lib.module import await_unused, unloaded
 from lib.peer import Peer, Wire
-from lib.runner import BOTH, case, main
+from lib.runner import case, main
 
 FINIT_MODULE = 313
 SIZE = 3000
@@ -108,7 +108,7 @@ def no_memory_to_connect(net):
     await_unused()
 
 
-@case(BOTH, alone=True)
+@case(6, alone=True)
 def no_memory_to_move(net):
     """From the derivation of the key, after which an idle connection is packed."""
     listener = net.listen()

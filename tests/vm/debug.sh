@@ -1,8 +1,13 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Tests on the debug kernel: that it catches faults, the kselftests that
-# debug.cases names, and a short soak. $CASE names other kselftests instead, and
-# CASE=all is every one.
+# Tests on the debug kernel. The arguments choose among these parts:
+#
+#   check        that it catches faults
+#   allocations  each of the module's allocations fails in turn
+#   cases        the kselftests that debug.cases names
+#   soak         a short soak
+#
+# Without any, $CASE names other kselftests instead, and CASE=all is every one.
 
 export KERNEL=debug
 # shellcheck source=tools/build/common.sh
@@ -16,13 +21,21 @@ kselftests() {
 	CASE=$1 TIMEOUT=${TIMEOUT:-$2} tests/vm/run.sh tests/kselftest/run.sh
 }
 
-if [ -n "${CASE:-}" ]; then
+if [ $# = 0 ] && [ -n "${CASE:-}" ]; then
 	UPSTREAM=$(tools/build/upstream.sh)
 	export UPSTREAM
 	[ "$CASE" != all ] || CASE=
 	kselftests "$CASE" 86400
-else
-	tests/vm/check.sh
-	kselftests "$(sed 's/#.*//' tests/vm/debug.cases | xargs)" 3600
-	CPUS=turns MOVES=${MOVES:-500} tests/soak/run.sh
+	exit
 fi
+
+[ $# -gt 0 ] || set -- check allocations cases soak
+for part; do
+	case $part in
+	check) tests/vm/check.sh ;;
+	allocations) kselftests debug_allocations 3600 ;;
+	cases) kselftests "$(sed 's/#.*//' tests/vm/debug.cases | xargs)" 3600 ;;
+	soak) CPUS=turns MOVES=${MOVES:-500} tests/soak/run.sh ;;
+	*) die "$part: choose check, allocations, cases or soak" ;;
+	esac
+done
