@@ -216,7 +216,10 @@ fn simultaneous_moves_meet_with_a_new_address_or_a_forwarded_request() {
             if forwarded {
                 let mut requests = sim.sent(Kind::Request).into_iter();
                 let request = requests.find(|p| p.from.address == sim[peer].address(2));
+                let before = sim[side].count(Counter::RequestSent);
                 sim[side].forward(&request.unwrap());
+                // The peer's cache would forward a copy that went to its old address.
+                assert_eq!(sim[side].count(Counter::RequestSent), before);
             } else {
                 sim[side].point(2, 2);
             }

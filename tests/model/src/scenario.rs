@@ -252,7 +252,7 @@ pub fn all(full: bool) -> Vec<Scenario> {
         ),
         (
             "cache",
-            [(2, 1), (2, 2)],
+            [(2, 2); 2],
             Scenario {
                 cache: true,
                 ..silent(kinds([&[RecklessJump]; 2]))

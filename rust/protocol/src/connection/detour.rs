@@ -154,7 +154,8 @@ impl Connection {
                     ..path
                 };
                 if detour != usual && self.detours.pay(cx.now, out) {
-                    self.transmit_request(cx, Some(detour), out);
+                    // A copy on the usual path could be forwarded in turn, and so on.
+                    self.transmit_request(cx, false, Some(detour), out);
                 }
             }
             _ if path == cx.tcp.path || !self.detours.pay(cx.now, out) => {}

@@ -74,23 +74,31 @@ impl Connection {
             (_, Purpose::Pause) => self.transmit_pause(cx, out),
             _ => {
                 let detour = self.next_detour(cx, out);
-                self.transmit_request(cx, detour, out);
+                self.transmit_request(cx, true, detour, out);
                 self.invite(cx, out);
             }
         }
     }
 
-    /// The same request goes on the attempt's path and on `detour`. The first challenge wins.
+    /// The same request goes on `detour`, and on the attempt's path if it is `due` there. The
+    /// first challenge wins.
     pub(super) fn transmit_request(
         &mut self,
         cx: &Context<'_>,
+        due: bool,
         detour: Option<Path>,
         out: &mut Output,
     ) {
+        let running = self.mover.attempt.as_ref();
+        let kept = running
+            .filter(|attempt| !due && attempt.phase != Phase::Starting)
+            .map(|attempt| attempt.retransmit);
         let (Some(keys), Some((attempt, number))) = (self.keys.get(), self.mover.transmission(cx))
         else {
             return;
         };
+        attempt.retransmit = kept.unwrap_or(attempt.retransmit);
+        let usual = kept.is_none().then_some(attempt.path);
         let seq = cx.tcp.snd_nxt.wrapping_sub(1);
         attempt.phase = Phase::Requested {
             seq,
@@ -101,11 +109,13 @@ impl Connection {
             attempt.give_up = cx.probe_deadline();
             attempt.retransmit = attempt.give_up;
         }
-        out.count(match attempt.purpose {
-            Purpose::Probe => Counter::ProbeSent,
-            Purpose::Reach => Counter::DetourSent,
-            _ => Counter::RequestSent,
-        });
+        if usual.is_some() {
+            out.count(match attempt.purpose {
+                Purpose::Probe => Counter::ProbeSent,
+                Purpose::Reach => Counter::DetourSent,
+                _ => Counter::RequestSent,
+            });
+        }
         if let Some(path) = detour {
             attempt.detour = Some((path, cx.probe_deadline()));
             out.count(Counter::DetourSent);
@@ -116,7 +126,7 @@ impl Connection {
             token: keys.own.token(self.sequences),
             proof: keys.own.request(self.sequences, seq, number),
         };
-        for path in [attempt.path].into_iter().chain(detour) {
+        for path in usual.into_iter().chain(detour) {
             out.act(Action::Send(Outgoing {
                 path,
                 flags: SYN,
