@@ -3,7 +3,7 @@
 //! Where the peer's handshake takes the socket, and what then becomes of a handshake of our own.
 
 use super::attempt::{Attempt, Phase, Purpose, Standing};
-use super::Connection;
+use super::{Connection, PREVIOUS_LINGER};
 use crate::{Context, Counter, Output, Path, Restart, Role, Verdict};
 
 impl Connection {
@@ -75,6 +75,9 @@ impl Connection {
         if path == cx.tcp.path {
             // Its acknowledgement may be the one that ends a closing state.
             out.verdict = Verdict::Pass;
+        } else if from == cx.tcp.path {
+            // The peer stays there until our probe can start, and gives up if no data arrives.
+            self.previous = Some((path, cx.now.after(PREVIOUS_LINGER)));
         }
         // Or the peer reached us at an address that we have left.
         if overruled || path != cx.tcp.path {
