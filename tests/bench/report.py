@@ -35,10 +35,13 @@ def publish(source):
     results = Results(path)
     plots.draw(results, directory)
     # A table follows a comment that names it, and ends at the next empty line.
-    marked = re.compile(r"^\.\. table (\S+)\n\n(?:=.*\n(?:.+\n)+)?", re.MULTILINE)
-    page.write_text(
-        marked.sub(lambda m: f".. table {m[1]}\n\n{tables.render(m[1], results)}", page.read_text())
-    )
+    marked = re.compile(r"^\.\. table (\S+)\n\n(?:=.*\n(?:.+\n)+\n)?", re.MULTILINE)
+
+    def fill(match):
+        table = tables.render(match[1], results)
+        return f".. table {match[1]}\n\n" + (table and f"{table}\n")
+
+    page.write_text(marked.sub(fill, page.read_text()))
 
 
 def main():
