@@ -47,6 +47,8 @@ def measure(ip):
         with unloaded():
             costs = {"plain, without the module": cost({})}
         costs["plain"] = cost({})
+        # Our peer cannot follow a SYN cookie.
+        time.sleep(10)
         peer = Peer(net, 2).connect()
         net.accept(listener)
         costs["offer of a key"] = cost(OFFER, "Answered")

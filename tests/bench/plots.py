@@ -47,7 +47,7 @@ def first_byte(results):
     settings = f"""
         set xrange [-0.5:3.5]; set xtics ({ticks}); set xlabel 'seconds away'
         set logscale y 2; set yrange [0.4:*]; set ylabel 'round trips to the first new byte'
-        set key top left reverse Left samplen 1"""
+        set key bottom left reverse Left samplen 1"""
     return side_by_side(settings, map(panel, ["download", "upload"]))
 
 

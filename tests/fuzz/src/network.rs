@@ -6,13 +6,18 @@
 //! the ends must agree and data must flow.
 
 use crate::draw::Draw;
-use crate::sim::{ms, stranger, Fate, Packet, Sim, CLIENT, MISHAPS, SERVER};
+use crate::sim::{ms, secs, stranger, Fate, Packet, Sim, CLIENT, MISHAPS, SERVER};
 use migrate_protocol::wire::Segment;
+use migrate_protocol::Counter;
 
 /// The storm is shorter than the wait time, which would end the connection.
 const STEPS: usize = 16;
 
-fn storm(sim: &mut Sim, draw: &mut Draw<'_>) {
+/// An end that repairs its path this often, and gets no data through, believes the next reset.
+const FUTILE: u32 = 3;
+
+/// Returns how many data segments the network kept from arriving in time.
+fn storm(sim: &mut Sim, draw: &mut Draw<'_>) -> u32 {
     let side = draw.pick(&[CLIENT, SERVER]);
     match draw.below(8) {
         0 | 1 => sim[side].move_to(draw.pick(&[1, 2, 3])),
@@ -28,12 +33,18 @@ fn storm(sim: &mut Sim, draw: &mut Draw<'_>) {
     }
     let time = ms(draw.pick(&[0, 5, 15, 25, 35, 100, 500, 3000, 11_000]));
     let outage = draw.rarely(4);
-    sim.run_on(time, |_| match draw.below(4) {
-        _ if outage => Fate::Lose,
-        2 => draw.pick(&[Fate::Lose, Fate::Refuse]),
-        3 => draw.pick(&MISHAPS),
-        _ => Fate::Deliver,
+    let mut harmed = 0;
+    sim.run_on(time, |packet| {
+        let fate = match draw.below(4) {
+            _ if outage => Fate::Lose,
+            2 => draw.pick(&[Fate::Lose, Fate::Refuse]),
+            3 => draw.pick(&MISHAPS),
+            _ => Fate::Deliver,
+        };
+        harmed += u32::from(packet.len > 0 && !matches!(fate, Fate::Deliver));
+        fate
     });
+    harmed
 }
 
 /// Prints all that the hosts sent, if a check fails.
@@ -51,11 +62,28 @@ impl Drop for Witness {
 }
 
 pub fn run(input: &[u8]) {
+    play(input, true);
+}
+
+/// For an input that gives neither end a reason to give up.
+pub fn must_recover(input: &[u8]) {
+    play(input, false);
+}
+
+fn play(input: &[u8], may_give_up: bool) {
     let (Witness(sim), mut draw) = (&mut Witness(Sim::ready()), Draw::new(input));
+    let mut harmed = 0;
     for _ in 0..STEPS {
         if !draw.is_empty() {
-            storm(sim, &mut draw);
+            harmed += storm(sim, &mut draw);
         }
+    }
+    // Delayed resets arrive.
+    sim.run(secs(15));
+    let gave_up =
+        |side: usize| sim[side].end.is_some() && sim[side].count(Counter::Repaired) >= FUTILE;
+    if may_give_up && harmed >= FUTILE && (gave_up(CLIENT) || gave_up(SERVER)) {
+        return;
     }
     sim.heal();
 }

@@ -66,6 +66,14 @@ fn network() {
     target(network::run, include_str!("../kept/network.hex"), 1000);
 }
 
+/// The peer keeps repairing that path, while a pause keeps our own probe from starting.
+#[test]
+fn data_arrives_on_an_abandoned_path() {
+    let input = "56601f671a2d241dd3949a0084e97f8a02934c49c4fc4768f7dfe703a82f8baa5acd2ae0a6c7\
+                 005c7ee0174100000000000000f58ebc5300c7abe4eae20fde59dc8939e8d63cd93b736c6f";
+    network::must_recover(&hex::decode(input).unwrap());
+}
+
 #[test]
 fn every_message_is_read_as_it_was_written() {
     let property = |input: &[u8]| {
