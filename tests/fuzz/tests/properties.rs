@@ -69,8 +69,11 @@ fn network() {
 /// The peer keeps repairing that path, while a pause keeps our own probe from starting.
 #[test]
 fn data_arrives_on_an_abandoned_path() {
-    let input = "56601f671a2d241dd3949a0084e97f8a02934c49c4fc4768f7dfe703a82f8baa5acd2ae0a6c7\
-                 005c7ee0174100000000000000f58ebc5300c7abe4eae20fde59dc8939e8d63cd93b736c6f";
+    let input = "56601f671a2d241dd3949a0084e97f8a02934c49c4fc4768f7dfe703a82f8baa5acd2ae0a6c7005c\
+                 7ee0174100000000000000f58ebc5300c7abe4eae20fde59dc8939e8d63cd93b736c6fd9f5b920aa\
+                 6f8c35f818798fcf56c1bc5342d9abe4ea2ce261053cd86602d5e825d79ccb6bb67a5c5b902dc03c\
+                 a8d415f6ffa9a9a9a9a9a9a9f9c6e567b7d7eb2777deef491d009e3086786e482c6dbde8e17c45a1\
+                 9b546f6f24becdb1f36f7d50b67dbeb6cdb15023f3c10faa6ff590487189123095e86ff5907127";
     network::must_recover(&hex::decode(input).unwrap());
 }
 
