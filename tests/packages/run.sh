@@ -85,6 +85,8 @@ make_base() {
 
 try_packages() {
 	local deb
+	# On a port that the kernel logs to, each of systemd's status lines can stall for 30 s.
+	local systemd="systemd.unit=default.service systemd.show_status=false"
 
 	say "make deb"
 	make -s -C "$ROOT" deb DEBS="$work/debs"
@@ -102,7 +104,7 @@ try_packages() {
 	(cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$work/initramfs"
 	timeout --foreground -k 5 300 qemu-system-x86_64 -M q35 -nodefaults -nic none -display none -no-reboot \
 		-accel tcg -cpu max,la57=off -m 1024 -kernel "$root"/boot/vmlinuz-* -initrd "$work/initramfs" \
-		-append "console=ttyS0 panic=-1 oops=panic panic_on_warn=1 systemd.unit=default.service" \
+		-append "console=ttyS0 panic=-1 oops=panic panic_on_warn=1 norandmaps $systemd" \
 		-serial "file:$work/console" -serial "file:$work/output" </dev/null || true
 	cat "$work/output"
 	grep -q '^the packages work' "$work/output" || {
