@@ -13,7 +13,7 @@ use migrate_protocol::Counter;
 /// The storm is shorter than the wait time, which would end the connection.
 const STEPS: usize = 16;
 
-/// An end that repairs its path this often, and gets no data through, believes the next reset.
+/// An end that repairs its path this often, and gets no data through, leaves the rest to TCP.
 const FUTILE: u32 = 3;
 
 /// Returns how many data segments the network kept from arriving in time.
@@ -78,8 +78,8 @@ fn play(input: &[u8], may_give_up: bool) {
             harmed += storm(sim, &mut draw);
         }
     }
-    // Delayed resets arrive.
-    sim.run(secs(15));
+    // Delayed resets arrive, and TCP's retransmissions run out.
+    sim.run(secs(45));
     let gave_up =
         |side: usize| sim[side].end.is_some() && sim[side].count(Counter::Repaired) >= FUTILE;
     if may_give_up && harmed >= FUTILE && (gave_up(CLIENT) || gave_up(SERVER)) {
