@@ -81,7 +81,7 @@ fn play(input: &[u8], may_give_up: bool) {
     // Delayed resets arrive, and TCP's retransmissions run out.
     sim.run(secs(45));
     let gave_up =
-        |side: usize| sim[side].end.is_some() && sim[side].count(Counter::Repaired) >= FUTILE;
+        |side: usize| sim[side].end.is_some() && sim[side].count(Counter::ProbeSent) >= FUTILE;
     if may_give_up && harmed >= FUTILE && (gave_up(CLIENT) || gave_up(SERVER)) {
         return;
     }

@@ -78,6 +78,16 @@ fn data_arrives_on_an_abandoned_path() {
 }
 
 #[test]
+fn a_pause_outlasts_futile_repairs() {
+    let input = "56bd0100001ca19b546f6f7dbef35023cdb1feffffff009e6f6f7dbef35023cdb16fb67dbeb6d9ab\
+                 e4e2ea61052cd00591ef491d009e3086785023cdb16fb67dbeb6e0a6e4e2ea61053cd802d5344577\
+                 3fdeefb3b99f9e3086787ff590712712739532384547a8b5deefb3b99f9e3086550f471003e2ea61\
+                 053cd802d53445773fdeefb3b9409e3086789071277ff51273953238ffff3a03ffffff4567a8f2f2\
+                 f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2b5de";
+    network::must_recover(&hex::decode(input).unwrap());
+}
+
+#[test]
 fn every_message_is_read_as_it_was_written() {
     let property = |input: &[u8]| {
         let (flags, message) = Draw::new(input).message();

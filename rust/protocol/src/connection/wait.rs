@@ -174,7 +174,8 @@ impl Connection {
         // A closed peer has either sent all it had, or aborts on the data that we are sending.
         let peer_done = self.waiting.marks.peer_closed && (tcp.fin_received || tcp.sending);
         let (repairs, at) = self.waiting.marks.repairs;
-        let futile = repairs >= FUTILE_REPAIRS && at == tcp.snd_una;
+        // During a pause, no data can be expected to get through.
+        let futile = repairs >= FUTILE_REPAIRS && at == tcp.snd_una && !self.waiting.is_paused();
         self.exchange.is_complete() && !self.waiting.marks.peer_aborted && !peer_done && !futile
     }
 
