@@ -272,6 +272,10 @@ impl Connection {
             // The peer has lost track of us. Probes put it right, and know now where it may be.
             self.responder.release(path);
             self.waiting.doubt(cx.now, REQUEST_LIFE);
+            // A paused end sends none by itself, but this request was meant to end the pause.
+            if self.waiting.is_paused() {
+                self.start_probe(cx, out);
+            }
             return out.refuse(Counter::RefusedAddress, Verdict::Reset);
         }
 
