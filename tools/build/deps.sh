@@ -56,8 +56,8 @@ if [ ! -d "$SERVERS" ]; then
 fi
 
 if [ ! -x "$BINDGEN" ]; then
-	say "building bindgen $BINDGEN_VERSION (about a minute)"
-	cargo install --quiet --locked --debug "bindgen-cli@$BINDGEN_VERSION" --root "${BINDGEN%/bin/*}"
+	say "building bindgen $BINDGEN_VERSION (about 2 minutes)"
+	cargo install --quiet --locked "bindgen-cli@$BINDGEN_VERSION" --root "${BINDGEN%/bin/*}"
 fi
 
 if [ "${1:-}" = lint ] && [ ! -x "$RUFF" ]; then
