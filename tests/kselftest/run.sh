@@ -30,7 +30,8 @@ done >kselftest-list.txt
 passed=$(grep -c '^# ok ' log || true)
 failed=$(grep -cE '^# not ok |# SKIP' log || true)
 programs=$(grep -c '^ok .*\.py$' log || true)
-grep -E '^(# )?not ok |# SKIP' log || true
+# Each failure again, after what its case printed.
+awk '/^(# )?not ok |# SKIP/ { print told $0 } /^(# )?(not )?ok /{ told = ""; next } { told = told $0 "\n" }' log
 echo "$passed passed, $failed failed"
 if [ "$passed" = 0 ] && [ "$failed" = 0 ]; then
 	echo "no case is called '${CASE:-}'"

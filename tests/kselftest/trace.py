@@ -1,12 +1,17 @@
 #!/usr/bin/python3
 # SPDX-License-Identifier: GPL-2.0
-"""The tracepoints, from tracefs and perf, and migrate-trace."""
+"""The tracepoints, from tracefs and perf, and migrate-trace.
+
+A CPU that reads a BPF map runs no probe, and a tracer does that as it starts and stops. So a case
+that reads a tracer's output runs alone, and starts further tracers only when nothing is happening.
+"""
 
 import errno
 import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import time
 from collections import Counter
@@ -43,6 +48,12 @@ def name(event, via=""):
 
 def of(host, lines):
     return [line for line in lines if line.get("netns") == netns(host)]
+
+
+def await_keys(net, count):
+    """After this, an idle connection has no events."""
+    for host in (net.m, net.s):
+        host.expect(KeyDerived=count)
 
 
 def check_move(events, old, new):
@@ -118,7 +129,7 @@ class Perf:
         return self.net.r.run("perf", "script", "-i", self.data)
 
 
-@case(BOTH)
+@case(BOTH, alone=True)
 def perf_shows_a_move(net):
     """While migrate-trace runs too."""
     tracer, perf = Tracer(net), Perf(net)
@@ -130,7 +141,7 @@ def perf_shows_a_move(net):
     contains(tracer.stop(), *MOVER, *PEER)
 
 
-@case()
+@case(alone=True)
 def no_key_or_token_is_traced(net):
     """The second implementation knows them all."""
     with Instance(net.s) as instance:
@@ -162,7 +173,7 @@ def no_key_or_token_is_traced(net):
         equal(fields, ["id", "netns", *tuples, "step"])
 
 
-@case(BOTH)
+@case(BOTH, alone=True)
 def timeline(net):
     net.shape(netem="delay 20ms")
     tracer = Tracer(net, only=[net.m.path])
@@ -187,14 +198,14 @@ def timeline(net):
     assert found and float(found[4]) >= 80, text
 
 
-@case(BOTH, lost=("nothing", "challenge"))
+@case(BOTH, alone=True, lost=("nothing", "challenge"))
 def json_lines(net, lost):
     net.shape(netem="delay 50ms")
     Middlebox(net, once(lost, "drop"))
     tracer, before = Tracer(net, "--json"), time.time()
     connection = net.connect()
-    for host in (net.m, net.s):
-        host.expect(KeyDerived=1)
+    await_keys(net, 1)
+    asked = time.time()
     connection.client.move(net.B)
     after, lines = time.time(), tracer.lines()
 
@@ -212,16 +223,16 @@ def json_lines(net, lost):
         equal((own[0]["id"], own[0]["delta_us"], own[0]["span"]), (None, None, None))
         assert before - 1 < first["time_us"] / 1e6 <= last["time_us"] / 1e6 < after + 1
 
-        # The steps add up to the span, which is the handoff time that the kernel measured.
+        # The steps add up to the span. Like the kernel's handoff time, it lies within the request.
         between = own[own.index(first) + 1 : own.index(last) + 1]
         assert 0 <= last["span_us"] - sum(line["delta_us"] for line in between) <= len(between)
-        assert 100_000 <= last["span_us"], last
-        assert 0.5 < last["span_us"] / end.info().handoff < 2, (last, end.info())
+        for took in (last["span_us"], end.info().handoff):
+            assert 100_000 <= took <= (after - asked) * 1e6, (last, end.info(), after - asked)
     if lost == "challenge":
         in_order(of(net.s, lines), ["ChallengeSent", "RequestDuplicate", "ChallengeSent"])
 
 
-@case()
+@case(alone=True)
 def failures_and_waits_are_timed(net):
     tracer = Tracer(net, "--json", only=[net.m.path])
     listener = net.listen()
@@ -238,7 +249,7 @@ def failures_and_waits_are_timed(net):
     assert resumed["span_us"] >= 300_000, resumed
 
 
-@case()
+@case(alone=True)
 def invited_move_is_timed(net):
     net.nat()
     tracer, connection = Tracer(net, "--json"), net.connect()
@@ -253,7 +264,7 @@ def invited_move_is_timed(net):
     equal(spans, {(netns(net.s), "MoveCompleted", "move"), (netns(net.m), "Detoured", "detour")})
 
 
-@case(BOTH)
+@case(BOTH, alone=True)
 def filters(net):
     """The first connection goes to the server's first address and the second to its other."""
     listener = net.listen()
@@ -261,6 +272,7 @@ def filters(net):
     for end in (first, second):
         net.accept(listener)
         end.await_state("established")
+    await_keys(net, 2)
     port, m, s = second.sock.getsockname()[1], netns(net.m), netns(net.s)
     everything = {(m, 1), (m, 2), (s, 1), (s, 2)}
     wanted = (
@@ -281,7 +293,7 @@ def filters(net):
         equal((arguments, {(e["netns"], e["id"]) for e in ended}), (arguments, connections))
 
 
-@case()
+@case(alone=True)
 def namespace_by_name(net):
     label = f"case{os.getpid()}"
     run(net.r, "ip", "netns", "attach", label, str(net.m.start("sleep", "600").pid))
@@ -294,14 +306,17 @@ def namespace_by_name(net):
     contains(run(net.r, "migrate-trace", "--netns", label, status=2), "a name from `ip netns`")
 
 
-@case()
+@case(alone=True)
 def histogram(net):
     connection = net.connect()
+    await_keys(net, 1)
     steps, text, counted = Tracer(net, "-j"), Tracer(net, "-H"), Tracer(net, "-H", "-j")
+    began = time.monotonic()
     for address in (net.B, net.A, net.B):
         connection.client.move(address)
     net.shape(netem="delay 70ms")
     connection.client.move(net.A)
+    took = (time.monotonic() - began) * 1e6
     steps, histograms = steps.lines(), counted.lines()
 
     equal([h["span"] for h in histograms], ["move", "peer_move", "detour", "failed_move"])
@@ -311,8 +326,8 @@ def histogram(net):
         assert one["buckets"][0]["from_us"] <= one["min_us"] < one["buckets"][0]["to_us"], one
         assert one["buckets"][-1]["from_us"] <= one["max_us"] < one["buckets"][-1]["to_us"], one
         assert slowest <= one["max_us"], one
-        total = sum(line["span_us"] for line in steps if line["span"] == one["span"])
-        assert 0.5 < 4 * one["mean_us"] / total < 2, (one, total)
+        assert one["max_us"] + 3 * one["min_us"] - 4 <= 4 * one["mean_us"] <= took, (one, took)
+        equal(sum(line["span"] == one["span"] for line in steps), 4)
     text = text.stop()
     contains("\n" + text, "\nmoves: 4  min ", "\npeer's moves: 4  min ", "\nfailed moves: 0\n")
     equal(sum(map(int, re.findall(r"\d+ to +\d+ ms +(\d+)  #", text))), 8)
@@ -321,6 +336,7 @@ def histogram(net):
 @case(alone=True)
 def lost_events(net):
     connection = net.connect()
+    await_keys(net, 1)
     options = ("--buffer", "4", "--event", "move")
     tracers = counted, text = Tracer(net, "--json", *options), Tracer(net, *options)
 
@@ -355,6 +371,34 @@ def lost_events(net):
     contains(counted.errors(), f"events lost in all: {lost}; try a larger --buffer")
 
 
+@case(alone=True)
+def no_event_hides_another(net):
+    """Delayed segments arrive in interrupts of a process whose own events are being traced."""
+    net.use_curve(0)
+    listener = net.listen(backlog=1000)
+    connection = net.connect(listener=listener)
+    net.shape(netem="delay 500ms 490ms limit 10000")
+    tracer = Tracer(net, "--json")
+    os.sched_setaffinity(0, {0})
+    for _ in range(200):
+        net.m.socket(net.family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK).connect_ex(
+            (net.S, PORT)
+        )
+    file = net.m.open(f"migrate/{connection.client.name}", os.O_WRONLY)
+
+    def busy():
+        for _ in range(200):
+            with fails(errno.EINVAL):
+                os.write(file, b"nowhere")
+        return net.s.counters()["Negotiated"] == 201
+
+    until(busy, "the connections open")
+    lines = tracer.lines()
+    equal([line for line in lines if line["type"] == "lost"], [])
+    steps = Counter(line["step"] for line in lines)
+    equal((steps["Negotiated"], steps["FailedSyntax"]), (400, net.m.counters()["FailedSyntax"]))
+
+
 @case()
 def ends_by_itself(net):
     contains(run(net.r, "migrate-trace", "-H", "--duration", "0.2", "--port", "1"), "moves: 0")
@@ -365,7 +409,7 @@ def ends_by_itself(net):
     equal((tracer.wait(LIMIT), tracer.stderr.read()), (0, b""))
 
 
-@case()
+@case(alone=True)
 def privileges(net):
     # Root's cache may be closed to others.
     program = shutil.copy(shutil.which("migrate-trace"), directory := scratch())

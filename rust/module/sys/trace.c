@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Tracepoints, for which Linux 6.12 has no Rust interface. */
 
+#include <linux/bottom_half.h>
+
 #define CREATE_TRACE_POINTS
 #include "trace.h"
 
@@ -15,6 +17,11 @@ bool tm_tracing(void)
 void tm_trace(const struct net *net, enum tm_topic topic,
 	      const struct tm_step *step)
 {
+	/*
+	 * BPF programs on tracepoints do not nest, so they would miss the steps
+	 * of a softirq that came in the middle of this one.
+	 */
+	local_bh_disable();
 	switch (topic) {
 	case TM_NEGOTIATE:
 		trace_tcp_migrate_negotiate(net, step);
@@ -29,4 +36,5 @@ void tm_trace(const struct net *net, enum tm_topic topic,
 		trace_tcp_migrate_refuse(net, step);
 		break;
 	}
+	local_bh_enable();
 }

@@ -2,6 +2,7 @@
 
 //! Tracing, from the first event until a signal or the time limit.
 
+use crate::clock::Clock;
 use crate::filter::{self, admits, Filter};
 use crate::histogram::Histogram;
 use crate::output::{Json, Output, Text};
@@ -15,7 +16,6 @@ use nix::errno::Errno;
 use nix::poll::{ppoll, PollFd, PollFlags};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::time::ClockId;
 use std::io::{self, BufWriter};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
@@ -49,6 +49,7 @@ pub struct Options {
 
 struct Session<'a> {
     options: &'a Options,
+    clock: Clock,
     timelines: Timelines<'a>,
     histograms: [(Span, Histogram); 4],
     output: Box<dyn Output>,
@@ -60,6 +61,7 @@ impl<'a> Session<'a> {
         let out = BufWriter::new(io::stdout().lock());
         Self {
             options,
+            clock: Clock::default(),
             timelines: Timelines::new(&options.filter),
             histograms: [Span::Move, Span::PeerMove, Span::Detour, Span::FailedMove]
                 .map(|span| (span, Histogram::default())),
@@ -72,14 +74,12 @@ impl<'a> Session<'a> {
     }
 
     fn drain(&mut self, probe: &mut Probe, last: bool) -> Result<()> {
-        // Read anew, since the clock can be set.
-        let now = Duration::from(ClockId::CLOCK_REALTIME.now()?);
-        let booted = now.saturating_sub(ClockId::CLOCK_BOOTTIME.now()?.into());
-        probe.drain(last, |item| Ok(self.take(item, now, booted)?))?;
+        let now = self.clock.read()?;
+        probe.drain(last, |item| Ok(self.take(item, now)?))?;
         Ok(self.output.flush()?)
     }
 
-    fn take(&mut self, item: Item, now: Duration, booted: Duration) -> io::Result<()> {
+    fn take(&mut self, item: Item, now: Duration) -> io::Result<()> {
         match item {
             Item::Gap(count) => {
                 self.timelines.gap();
@@ -93,7 +93,8 @@ impl<'a> Session<'a> {
                     return Ok(());
                 };
                 if !self.options.histogram {
-                    self.output.step(booted + event.time, &event, &timing)?;
+                    self.output
+                        .step(self.clock.booted + event.time, &event, &timing)?;
                 }
                 for (wanted, histogram) in &mut self.histograms {
                     if let Some((_, took)) = timing.span.filter(|(span, _)| span == wanted) {

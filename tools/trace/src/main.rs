@@ -2,6 +2,7 @@
 
 //! Shows migrations as they happen, and plots them. `migrate-trace(8)` describes it.
 
+mod clock;
 mod event;
 mod filter;
 mod histogram;
