@@ -214,8 +214,14 @@ pub(crate) fn input(sock: &mut Locked<'_>, rx: &Rx<'_>) -> Verdict {
     if !inspect && !Connection::is_concerned(&rx.incoming.segment) {
         return Verdict::Pass;
     }
-    if sock.conn().is_none() {
-        handshake::follow_cookie(sock, rx);
+    match sock.conn().map(|conn| &conn.engine) {
+        None => handshake::follow_cookie(sock, rx),
+        // A flood of these is spared the bookkeeping of an event.
+        Some(Engine::Awake(engine)) if engine.is_forged(&rx.incoming.segment) => {
+            report::socket(sock, Counter::RefusedHash, Some(&rx.incoming.path));
+            return Verdict::Reset;
+        }
+        Some(_) => {}
     }
     handle(sock, &Event::Segment(&rx.incoming), Some(rx))
 }

@@ -115,11 +115,10 @@ impl Table {
             let (found, port, id) = first_from(&mut self.tokens, &(token, port, id))?;
             (found == token).then_some((port, id))
         };
-        let Some(first) = holder_from(0, 0) else {
+        let exact = holder_from(port, 0).filter(|(found, _)| *found == port);
+        let Some((at, id)) = exact.or_else(|| holder_from(0, 0)) else {
             return Found::None;
         };
-        let exact = holder_from(port, 0).filter(|(found, _)| *found == port);
-        let (at, id) = exact.unwrap_or(first);
         match holder_from(at, id.saturating_add(1)) {
             Some((next, _)) if exact.is_none() || next == port => Found::Many,
             _ => self.get(id).map_or(Found::None, Found::One),

@@ -89,22 +89,25 @@ pub(crate) fn proves(got: &Proof, expected: &Proof) -> bool {
 }
 
 impl Key {
-    fn hash(&self, sequences: Sequences) -> Sha1 {
-        Sha1::new()
-            .chain_update(sequences.active.to_be_bytes())
-            .chain_update(sequences.passive.to_be_bytes())
-            .chain_update(self.0)
+    #[inline(always)]
+    fn hash(&self, sequences: Sequences, tail: &[u8]) -> [u8; 8] {
+        let mut hash = Sha1::new();
+        hash.update(sequences.active.to_be_bytes());
+        hash.update(sequences.passive.to_be_bytes());
+        hash.update(self.0);
+        hash.update(tail);
+        prefix(hash.finalize())
     }
 
     /// T.
     pub fn token(&self, sequences: Sequences) -> Token {
-        Token(prefix(self.hash(sequences).finalize()))
+        Token(self.hash(sequences, &[]))
     }
 
     /// R, for a Migrate SYN with that sequence number and request number.
     pub fn request(&self, sequences: Sequences, seq: u32, number: u8) -> [u8; 8] {
-        let hash = self.hash(sequences).chain_update(seq.to_be_bytes());
-        prefix(hash.chain_update([number]).finalize())
+        let [a, b, c, d] = seq.to_be_bytes();
+        self.hash(sequences, &[a, b, c, d, number])
     }
 
     fn hmac<'a>(&self, parts: impl IntoIterator<Item = &'a [u8]>) -> [u8; 20] {

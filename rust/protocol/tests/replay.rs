@@ -31,11 +31,15 @@ fn a_wrong_token_and_a_wrong_hash_draw_the_same_reset_and_change_nothing() {
     let (mut sim, request) = intercept(CLIENT, Kind::Request);
     let before = sim[SERVER].engine.clone();
     for wrong_token in [true, false] {
-        sim.inject(&request.edited(|segment| {
+        let wrong = request.edited(|segment| {
             if let Some(Message::Request { token, proof, .. }) = &mut segment.message {
                 (if wrong_token { &mut token.0 } else { proof })[0] ^= 1;
             }
-        }));
+        });
+        let engine = before.as_ref().unwrap();
+        assert!(!engine.is_forged(&request.segment()));
+        assert_eq!(engine.is_forged(&wrong.segment()), !wrong_token);
+        sim.inject(&wrong);
     }
     sim.run_on(ms(1), |_| Fate::Lose);
     let resets = sim.sent(Kind::Reset);

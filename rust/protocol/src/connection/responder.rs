@@ -3,10 +3,10 @@
 //! The peer's moves and pauses.
 
 use super::wait::Cause;
-use super::Connection;
+use super::{Connection, Keys};
 use crate::event::Then;
 use crate::key::{proves, Label, Proof};
-use crate::wire::{Message, ACK, SYN};
+use crate::wire::{Message, Segment, ACK, RST, SYN};
 use crate::{
     Action, Address, Context, Counter, Duration, Incoming, Instant, Key, Outgoing, Output, Path,
     Restart, Token, Verdict,
@@ -177,6 +177,24 @@ impl Connection {
         }
         self.exchange.proven(out);
         true
+    }
+
+    /// Whether this is a request with the peer's present token and a wrong hash. A host may count
+    /// [`Counter::RefusedHash`] and reset it, which is all that the event would come to.
+    pub fn is_forged(&self, segment: &Segment) -> bool {
+        let Keys::Derived(keys) = &self.keys else {
+            return false;
+        };
+        let Some(Message::Request {
+            number,
+            token,
+            proof,
+        }) = segment.message
+        else {
+            return false;
+        };
+        let expected = || keys.peer.request(self.sequences, segment.seq, number);
+        self.is_open() && !segment.has(RST) && token == keys.token && !proves(&proof, &expected())
     }
 
     /// Judges a request, and makes its path the candidate. Returns whether it deserves an answer.

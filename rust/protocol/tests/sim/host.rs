@@ -461,7 +461,7 @@ impl Host {
             .as_ref()
             .is_some_and(|engine| engine.gate().inspect);
         let verdict = if inspect || Connection::is_concerned(&incoming.segment) {
-            self.handle(Event::Segment(&incoming))
+            self.handle_segment(&incoming)
         } else {
             Verdict::Pass
         };
@@ -473,6 +473,21 @@ impl Host {
             Verdict::Drop => {}
             Verdict::Reset => self.outbox.extend(packet.refusal()),
         }
+    }
+
+    /// The module refuses a forged request without the event, so that must come to the same.
+    fn handle_segment(&mut self, incoming: &Incoming) -> Verdict {
+        let is_forged = |engine: &&Connection| engine.is_forged(&incoming.segment);
+        let Some(before) = self.engine.as_ref().filter(is_forged).cloned() else {
+            return self.handle(Event::Segment(incoming));
+        };
+        let mut out = Output::default();
+        self.with_engine(|engine, cx| engine.handle(cx, Event::Segment(incoming), &mut out));
+        assert!(self.engine == Some(before) && out.actions.is_empty());
+        assert_eq!(out.counters, Counter::RefusedHash.into());
+        assert_eq!(out.verdict, Verdict::Reset);
+        self.add(out.counters);
+        out.verdict
     }
 
     fn tcp_input(&mut self, incoming: &Incoming, len: u32) {
