@@ -129,6 +129,22 @@ def d3_better_default_route(net):
         arrives(connection, net.A)
 
 
+@case(BOTH, woken_by=("connection", "link"))
+def d3_route_changes_at_first_sight(net, woken_by):
+    """The daemon's lookup shows the new route before it has read the notification."""
+    drop_source_rule(net)
+    ip(net, default_route(net, "a", 5), "route del default metric 1", "route del default metric 2")
+    with Daemon(net.m) as daemon:
+        daemon.settle()
+        with daemon.held() as run_to_listing:
+            connection = net.connect()
+            if woken_by == "link":
+                ip(net, "link add spare type veth", "link set spare name other")
+            run_to_listing()
+            ip(net, default_route(net, "b", 2))
+        arrives(connection, net.B)
+
+
 @case(BOTH)
 def d3_carrier_lost(net):
     drop_source_rule(net)

@@ -24,6 +24,10 @@ def unshare(flags):
     _call(_libc.unshare, flags)
 
 
+def ptrace(request, pid):
+    _call(_libc.ptrace, request, pid, None, None)
+
+
 def _current():
     return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
 

@@ -78,10 +78,28 @@ impl Daemon {
         }
     }
 
-    fn try_look(&mut self) -> io::Result<()> {
+    /// Reads the news of every change that has begun.
+    fn catch_up(&mut self) -> io::Result<()> {
         self.view.routes.settle()?;
-        // Whatever else belongs to the same change has been announced by now.
         self.read_notifications();
+        Ok(())
+    }
+
+    /// A route lookup can show a change whose notification has not been read. That must not make
+    /// a connection look as if it had been put on the worse link on purpose.
+    fn end_doubts(&mut self) {
+        if let Err(error) = self.catch_up() {
+            self.news.unknown = true;
+            log!(Error, "{error}; reading everything again");
+        }
+        self.tracker.reconsider(&self.news);
+        if self.news.is_fresh() {
+            self.tracker.look_again(Instant::now());
+        }
+    }
+
+    fn try_look(&mut self) -> io::Result<()> {
+        self.catch_up()?;
         if self.news.unknown {
             self.view.network = self.monitor.reread()?;
         }
@@ -196,8 +214,7 @@ impl Daemon {
 
     /// Does what is due, the most urgent first.
     fn work(&mut self, peers: bool) {
-        let fresh = self.news.unknown || !self.news.changes.is_empty();
-        if fresh || is_due(self.tracker.deadline) {
+        if self.news.is_fresh() || is_due(self.tracker.deadline) {
             self.look();
         }
         self.registrar.serve();
@@ -209,6 +226,9 @@ impl Daemon {
         }
         if is_due(self.rounds.deadline()) {
             self.continue_round();
+        }
+        if self.tracker.has_doubts() {
+            self.end_doubts();
         }
         self.save_report();
     }

@@ -21,6 +21,10 @@ pub struct News {
 }
 
 impl News {
+    pub fn is_fresh(&self) -> bool {
+        self.unknown || !self.changes.is_empty()
+    }
+
     /// Whether the host may have gained a way out.
     pub fn may_connect(&self) -> bool {
         let gain = |change: &Change| {
@@ -79,6 +83,8 @@ pub struct Track {
     /// At the last look, it had nowhere to go.
     pub stranded: bool,
     origin: Origin,
+    /// Its own link and the best, when it counts as chosen only because no news explained it.
+    doubt: Option<(u32, u32)>,
     /// A better address, and since when.
     better: Option<(IpAddr, Instant)>,
 }
@@ -96,6 +102,7 @@ impl Track {
             interrupted: false,
             stranded: false,
             origin: Origin::Unseen,
+            doubt: None,
             better: None,
         }
     }
@@ -118,6 +125,18 @@ impl Track {
                 },
             )
         };
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        self.doubt.is_some()
+    }
+
+    /// Ends the doubt, with the news that was on its way when the routes were looked up.
+    pub fn reconsider(&mut self, news: &News) {
+        let explains = |(from, to)| news.unknown || news.could_turn(self.peer, from, to);
+        if self.doubt.take().is_some_and(explains) {
+            self.origin = Origin::Unseen;
+        }
     }
 
     pub fn decide<'a>(
@@ -202,6 +221,9 @@ impl Track {
             Origin::Moved => false,
             origin => origin != chosen,
         };
+        if self.origin == Origin::Unseen && !follows && (current.displaced || !socket.accepted) {
+            self.doubt = Some((from, to));
+        }
         self.origin = if follows { Origin::Followed } else { chosen };
         follows
     }

@@ -49,6 +49,8 @@ pub struct Tracker {
     pub report: Report,
     /// When to look again even if nothing happens.
     pub deadline: Option<Instant>,
+    /// The connections to [`reconsider`](Self::reconsider).
+    doubts: Vec<u64>,
 }
 
 impl Tracker {
@@ -60,6 +62,7 @@ impl Tracker {
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             report,
             deadline: None,
+            doubts: Vec::new(),
         })
     }
 
@@ -116,6 +119,18 @@ impl Tracker {
         let known = self.tracks.get(&socket.cookie);
         if known.is_none_or(|track| (track.local, track.peer) != ends) {
             self.review_one(socket, config, paths, &News::default());
+        }
+    }
+
+    pub fn has_doubts(&self) -> bool {
+        !self.doubts.is_empty()
+    }
+
+    pub fn reconsider(&mut self, news: &News) {
+        for cookie in std::mem::take(&mut self.doubts) {
+            if let Some(track) = self.tracks.get_mut(&cookie) {
+                track.reconsider(news);
+            }
         }
     }
 
@@ -209,6 +224,7 @@ impl Tracker {
 
         let decision = track.decide(socket, &policy, paths, news);
         track.stranded = matches!(decision, Decision::Stranded(_));
+        self.doubts.extend(track.is_in_doubt().then_some(cookie));
         match decision {
             Decision::Wait(until) => self.look_again(until),
             Decision::Stranded(why) => {
