@@ -148,8 +148,15 @@ def data_carries_no_option(net):
     net.r.filter("count", "forward", "tcp option 15 exists counter", "tcp option 16 exists counter")
     with connection.traffic() as traffic:
         traffic.advance()
+
+    # TCP predicts a header only once the window in it has stopped changing.
+    def predicted():
+        before = net.s.counters("TcpExt")["TCPHPHits"]
+        connection.exchange()
+        return net.s.counters("TcpExt")["TCPHPHits"] > before
+
+    until(predicted, "header prediction")
     equal(net.r.packets("count"), [0, 0])
-    assert net.s.counters("TcpExt")["TCPHPHits"] > 0
 
 
 @case()
