@@ -12,7 +12,9 @@ use core::hash::{Hash, Hasher};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use siphasher::sip::SipHasher13;
 
-const SLOTS: usize = 256;
+const SETS: usize = 64;
+/// More than the entries of one abort, which must not displace each other.
+const WAYS: usize = 4;
 const LIFETIME: Duration = Duration::secs(600);
 
 /// A slot holds the high bits of a hash, and in these the time in units of about a second.
@@ -22,11 +24,15 @@ const TIME_SHIFT: u32 = 20;
 /// Needs no lock.
 pub struct Graveyard {
     key: [u8; 16],
-    slots: [AtomicU64; SLOTS],
+    sets: [[AtomicU64; WAYS]; SETS],
 }
 
 fn stamp(time: u64) -> u64 {
     (time >> TIME_SHIFT) & TIME_BITS
+}
+
+fn age(entry: u64, now: Instant) -> u64 {
+    stamp(now.0).wrapping_sub(entry) & TIME_BITS
 }
 
 impl Graveyard {
@@ -34,19 +40,26 @@ impl Graveyard {
     pub const fn new(key: [u8; 16]) -> Self {
         Self {
             key,
-            slots: [const { AtomicU64::new(0) }; SLOTS],
+            sets: [const { [const { AtomicU64::new(0) }; WAYS] }; SETS],
         }
     }
 
-    fn slot(&self, route: &Route) -> Option<(&AtomicU64, u64)> {
+    fn set(&self, route: &Route) -> Option<(&[AtomicU64; WAYS], u64)> {
         let mut hasher = SipHasher13::new_with_key(&self.key);
         route.hash(&mut hasher);
         let hash = hasher.finish();
-        Some((self.slots.get(hash as usize % SLOTS)?, hash & !TIME_BITS))
+        Some((self.sets.get(hash as usize % SETS)?, hash & !TIME_BITS))
     }
 
     pub(crate) fn add(&self, route: &Route, now: Instant) {
-        if let Some((slot, tag)) = self.slot(route) {
+        let Some((set, tag)) = self.set(route) else {
+            return;
+        };
+        let oldest = set.iter().max_by_key(|slot| {
+            let entry = slot.load(Relaxed);
+            (entry == 0, age(entry, now))
+        });
+        if let Some(slot) = oldest {
             slot.store(tag | stamp(now.0), Relaxed);
         }
     }
@@ -59,9 +72,10 @@ impl Graveyard {
             _ if segment.has(crate::wire::SYN) => return None,
             _ => Route::Alias(*path),
         };
-        let (slot, tag) = self.slot(&route)?;
-        let entry = slot.load(Relaxed);
-        let age = stamp(now.0).wrapping_sub(entry) & TIME_BITS;
-        (entry & !TIME_BITS == tag && age <= stamp(LIFETIME.0)).then_some(Message::Abort)
+        let (set, tag) = self.set(&route)?;
+        set.iter()
+            .map(|slot| slot.load(Relaxed))
+            .any(|entry| entry & !TIME_BITS == tag && age(entry, now) <= stamp(LIFETIME.0))
+            .then_some(Message::Abort)
     }
 }
