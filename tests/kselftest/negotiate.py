@@ -151,9 +151,9 @@ def data_carries_no_option(net):
 
     # TCP predicts a header only once the window in it has stopped changing.
     def predicted():
-        before = net.s.counters("TcpExt")["TCPHPHits"]
-        connection.exchange()
-        return net.s.counters("TcpExt")["TCPHPHits"] > before
+        before = net.s.counters("TcpExt")["TCPHPAcks"]
+        connection.exchange(1)
+        return net.s.counters("TcpExt")["TCPHPAcks"] > before
 
     until(predicted, "header prediction")
     equal(net.r.packets("count"), [0, 0])

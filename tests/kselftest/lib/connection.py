@@ -48,8 +48,18 @@ class End:
     def peer(self):
         return self.sock.getpeername()[0]
 
+    def _use_file(self, action, *arguments):
+        """A move that is under way may rename the file before it is opened."""
+        while True:
+            name = self.name
+            try:
+                return action(self.host, name, *arguments)
+            except FileNotFoundError:
+                if self.name == name:
+                    raise
+
     def move(self, text, flags=0):
-        write_file(self.host, self.name, text, flags)
+        self._use_file(write_file, text, flags)
 
     def announce(self, peer, *addresses):
         """Returns when `peer` has the list."""
@@ -58,7 +68,7 @@ class End:
         until(lambda: peer.status()["peer_addresses"] == (text or "none"), f"the list '{text}'")
 
     def status(self):
-        return read_file(self.host, self.name)
+        return self._use_file(read_file)
 
     def info(self):
         raw = self.sock.getsockopt(socket.IPPROTO_TCP, abi.INFO, 64)
