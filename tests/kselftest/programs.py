@@ -42,8 +42,9 @@ def workplace():
 
 
 def prepare(net):
+    """The path is slow until `roam` has ended, so that no transfer finishes before."""
     net.nat()
-    net.shape(netem="delay 10ms rate 8mbit limit 100")
+    net.shape(netem="delay 10ms rate 2mbit limit 30")
 
 
 def serve(net, port, *command, **options):
@@ -62,6 +63,7 @@ def roam(net, between):
             write_file(net.m, name, new)
         between()
     net.s.expect(PeerMoved=3 * len(names))
+    net.shape(netem="delay 10ms rate 50mbit limit 1000")
 
 
 def growing(path):
