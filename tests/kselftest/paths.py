@@ -382,14 +382,36 @@ def planned_move_loses_nothing(net, mover):
 
 @case(BOTH)
 def planned_moves_under_load(net):
+    """All runs on one CPU, so that the path keeps packets in order."""
+    os.sched_setaffinity(0, {0})
     net.nat()
-    net.shape(netem="delay 20ms rate 20mbit limit 10000")
     connection = net.connect()
+    for host in (net.m, net.s):
+        host.expect(KeyDerived=1)
+    net.shape(netem="delay 20ms rate 20mbit limit 10000")
     with connection.traffic() as traffic:
         for address in (net.B, net.A, net.B):
             connection.client.move(address)
             traffic.advance()
     equal([host.counters("Tcp")["OutRsts"] for host in net.hosts], [0, 0, 0])
+
+
+@case(BOTH)
+def data_overtakes_the_response_on_a_return(net):
+    """The server takes it, and acknowledges on a path whose NAT never saw it and so resets."""
+    net.nat()
+    connection = net.connect()
+    connection.client.move(net.B)
+    box = Middlebox(net, every("response", "drop"))
+    connection.client.move(net.A, os.O_NONBLOCK)
+    box.first("response")
+    connection.client.send(1000)
+    connection.server.receive(1000)
+    until(lambda: net.r.counters("Tcp")["OutRsts"], "the NAT's reset")
+    box.rule = None
+    net.m.expect(MoveCompleted=2)
+    connection.await_state("established")
+    connection.exchange()
 
 
 @case(BOTH, trick=("copied", "flooded", "replayed", "reflected"))

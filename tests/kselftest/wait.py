@@ -18,8 +18,8 @@ ROLES = ("client", "server")
 
 def hand_address_to_stranger(net):
     x = net.stranger()
-    net.lose(net.A)
     x.ip(f"address add {net.A} dev x")
+    net.lose(net.A)
     net.r.ip(f"route add {net.A} via {net.X}")
 
 
