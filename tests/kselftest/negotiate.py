@@ -212,7 +212,9 @@ def syn_cookies(net, first_ack):
     connection.server.receive(20_000)
     box.rule = None
     connection.await_state("established")
-    equal(net.s.counters("TcpExt")["SyncookiesRecv"], 1)
+    # Two segments may each bring the cookie, on different CPUs.
+    assert net.s.counters("TcpExt")["SyncookiesRecv"] > 0
+    net.s.expect(Negotiated=1)
     net.lose(net.A)
     connection.client.move(net.B)
     connection.server.move(net.S2)
