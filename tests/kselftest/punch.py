@@ -23,6 +23,9 @@ def server_moves_behind_nat(net, unsolicited):
     behind_nat(net, unsolicited)
     connection = net.connect()
     client, server = connection.ends("client")
+    if unsolicited == "resets":
+        # A refused move does not wait long for a client that has yet to derive its key.
+        net.m.expect(KeyDerived=1)
     with connection.traffic() as traffic:
         for address in (net.S2, net.S, net.S2):
             server.move(address)
