@@ -172,8 +172,14 @@ def peer_is_killed(net, victim, when):
         until(lambda: "FIN" not in dead.host.run("ss", "-tan"), "the closed socket's end")
     elif when != "unsent_data":
         writer.receive_eof()
-    writer.send(10)
-    equal(writer.await_error(), errno.ECONNRESET if when == "unsent_data" else errno.EPIPE)
+    try:
+        writer.send(10)
+        error = writer.await_error()
+    except BrokenPipeError:
+        # TCP resets at the end of FIN_WAIT2 if the socket was locked when its FIN was acknowledged.
+        equal(when, "forgotten")
+        error = errno.EPIPE
+    equal(error, errno.ECONNRESET if when == "unsent_data" else errno.EPIPE)
     writer.host.expect(WaitReset=0)
 
 
