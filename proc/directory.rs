@@ -4,7 +4,7 @@
 
 use super::{errno, request, stall};
 use crate::sys::{self, c, Net, Sock, SockRef};
-use crate::table::{Id, DIRECTORY};
+use crate::table::{Id, Table, DIRECTORY};
 use core::fmt::{self, Write};
 use core::num::NonZeroU32;
 use kernel::prelude::*;
@@ -117,7 +117,7 @@ pub(crate) fn show(net: Net<'_>, id: Id, out: &mut impl Write) -> Result {
 
 pub(crate) fn version(net: Net<'_>, id: Id) -> Option<NonZeroU32> {
     if id == DIRECTORY {
-        return Some(net.with_table(|table| table.version));
+        return Some(net.with_table(Table::version));
     }
     let sock = get(net, id).ok()?;
     let version = stall::try_lock(&sock, id, |sock| Some(sock.conn()?.version));

@@ -128,15 +128,15 @@ fn act(sock: &mut Locked<'_>, action: &Action, rx: Option<&Rx<'_>>, sequel: &mut
             }
         }
         Action::Rebind(rebinding) => {
-            // Its file is about to have another name, and nobody sees it before we unlock.
-            sock.net().with_table(Table::touch);
-            sock.net().notify_file(DIRECTORY);
+            sock.net().with_table(Table::begin_renaming);
             // Without its aliases, what is still on the old path would draw resets.
             let result = if sock.conn().is_some_and(|conn| conn.incomplete) {
                 Err(c::ENOMEM as i32)
             } else {
                 sock.rebind(&rebinding.path)
             };
+            sock.net().with_table(Table::end_renaming);
+            sock.net().notify_file(DIRECTORY);
             sequel.answer = Some(Event::Rebound(rebinding.clone(), result));
         }
         Action::Restart(restart) => {

@@ -24,7 +24,9 @@ const MAX_DEFERRED: usize = 128;
 
 pub(crate) struct Table {
     /// Changes when a connection has moved, or has lived long enough to get its key.
-    pub(crate) version: NonZeroU32,
+    version: NonZeroU32,
+    /// How many sockets are changing their 4-tuples.
+    renaming: usize,
     last_id: Id,
     sockets: RBTree<Id, SockRef>,
     tokens: RBTree<(Token, u16, Id), ()>,
@@ -56,6 +58,7 @@ impl Table {
     pub(crate) fn new() -> Self {
         Self {
             version: NonZeroU32::MIN,
+            renaming: 0,
             last_id: DIRECTORY,
             sockets: RBTree::new(),
             tokens: RBTree::new(),
@@ -71,6 +74,24 @@ impl Table {
 
     pub(crate) fn touch(&mut self) {
         self.version = next_version(self.version);
+    }
+
+    /// No reading is like the last while a socket is renamed, since one who lists sockets takes
+    /// no socket's lock, and may have missed it or seen either name.
+    pub(crate) fn version(&mut self) -> NonZeroU32 {
+        if self.renaming > 0 {
+            self.touch();
+        }
+        self.version
+    }
+
+    pub(crate) fn begin_renaming(&mut self) {
+        self.renaming = self.renaming.saturating_add(1);
+    }
+
+    pub(crate) fn end_renaming(&mut self) {
+        self.renaming = self.renaming.saturating_sub(1);
+        self.touch();
     }
 
     pub(crate) fn add(&mut self, sock: SockRef) -> Result<Id> {

@@ -8,6 +8,7 @@ import time
 
 from lib.check import equal, until
 from lib.runner import BOTH, case, main
+from lib.stepping import Held
 from lib.tools import (
     Daemon,
     arrives,
@@ -136,11 +137,11 @@ def d3_route_changes_at_first_sight(net, woken_by):
     ip(net, default_route(net, "a", 5), "route del default metric 1", "route del default metric 2")
     with Daemon(net.m) as daemon:
         daemon.settle()
-        with daemon.held() as run_to_listing:
+        with Held(daemon.process) as held:
             connection = net.connect()
             if woken_by == "link":
                 ip(net, "link add spare type veth", "link set spare name other")
-            run_to_listing()
+            held.run_to_listing()
             ip(net, default_route(net, "b", 2))
         arrives(connection, net.B)
 
@@ -405,6 +406,25 @@ def leaves_a_manual_move(net):
         ip(net, default_route(net, "a", 0))
         daemon.settle()
         equal((connection.client.address, started(net)), (net.B, 1))
+
+
+@case()
+def leaves_moves_made_while_it_lists_sockets(net):
+    listener = net.listen()
+    connections = [net.connect(listener=listener, ready=False) for _ in range(80)]
+    for connection in connections:
+        connection.await_state("established")
+    with Daemon(net.m, "hold_down = 0") as daemon:
+        daemon.settle()
+        with Held(daemon.process) as held:
+            ip(net, default_route(net, "a", 0))
+            held.run_into_listing()
+            for connection in connections:
+                connection.client.move(net.B)
+        daemon.settle()
+        daemon.reload("hold_down = 0")
+        daemon.settle()
+        equal(started(net), len(connections))
 
 
 @case(alone=True)

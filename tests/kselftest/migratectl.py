@@ -2,6 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """migratectl, and the library by way of its example."""
 
+import json
 import os
 import socket
 import subprocess
@@ -12,6 +13,7 @@ from lib.check import equal
 from lib.module import unloaded
 from lib.network import PORT
 from lib.runner import BOTH, case, main
+from lib.stepping import Held
 from lib.tools import (
     AS_NOBODY,
     Daemon,
@@ -48,6 +50,23 @@ def ctl_lists_and_moves(net):
     equal({c.client.address for c in (one, two, three)}, {net.A})
     equal(ctl_json(net.m, "counters"), net.m.counters())
     contains(" ".join(ctl(net.m, "counters").split()), "MoveCompleted 5")
+
+
+@case(command=("list", "resume"))
+def ctl_finds_what_moves_while_it_lists(net, command):
+    listener = net.listen()
+    connections = [net.connect(listener=listener, ready=False) for _ in range(80)]
+    for connection in connections:
+        connection.await_state("established")
+    script = f"read line; exec migratectl --json {command} --user root"
+    process = net.m.start("sh", "-c", script, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    with Held(process) as held:
+        process.stdin.close()
+        held.run_into_listing()
+        for connection in connections:
+            connection.client.move(net.B)
+    found = [entry["connection"] for entry in json.load(process.stdout)]
+    equal((process.wait(), sorted(found)), (0, sorted(net.m.files())))
 
 
 @case()

@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 """Running the daemons and migratectl."""
 
-import contextlib
 import json
 import os
 import signal
@@ -11,9 +10,8 @@ import tempfile
 from pathlib import Path
 
 from .check import LIMIT, equal, until
-from .host import ptrace
+from .stepping import system_call
 
-PTRACE_DETACH, PTRACE_SYSCALL, PTRACE_SEIZE, PTRACE_INTERRUPT = 17, 24, 0x4206, 0x4207
 AS_NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
 # BIND is unpacked, not installed, and so are its libraries.
 WITH_BIND = ("env", f"LD_LIBRARY_PATH={os.environ['TCP_MIGRATE_SERVERS']}/usr/lib/x86_64-linux-gnu")
@@ -174,32 +172,11 @@ class Daemon:
         tasks = os.listdir(f"/proc/{self.process.pid}/task")
         return sum(int(self.status(kind, task)) for kind in kinds for task in tasks)
 
-    def _call(self):
-        return Path(f"/proc/{self.process.pid}/syscall").read_text().split()
-
-    @contextlib.contextmanager
-    def held(self):
-        """Stops it without a signal. Gives a function that lets it run until it lists sockets."""
-
-        def step(request):
-            ptrace(request, self.process.pid)
-            os.waitpid(self.process.pid, 0)
-
-        def run_to_listing():
-            # socket(), for NETLINK_SOCK_DIAG.
-            while (call := self._call())[0] != "41" or call[3] != "0x4":
-                step(PTRACE_SYSCALL)
-
-        ptrace(PTRACE_SEIZE, self.process.pid)
-        step(PTRACE_INTERRUPT)
-        yield run_to_listing
-        ptrace(PTRACE_DETACH, self.process.pid)
-
     def settle(self):
         """Waits until it sleeps with no timer: it has seen everything, and plans nothing."""
 
         def asleep():
-            call = self._call()
+            call = system_call(self.process)
             # epoll_wait, whose fourth argument is the time-out.
             return call[0] == "232" and call[4].endswith("ffffffff")
 

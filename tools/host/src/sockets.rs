@@ -14,9 +14,12 @@ use netlink_packet_sock_diag::inet::{
 };
 use netlink_packet_sock_diag::SockDiagMessage;
 use netlink_sys::protocols::NETLINK_SOCK_DIAG;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
-use tcp_migrate::Name;
+use tcp_migrate::{Directory, Name};
+
+/// A host may never be without a move. To be missed, a socket must move during each of these.
+const MAX_DUMPS: usize = 3;
 
 /// The size of `struct inet_diag_msg`, which the attributes follow.
 const HEADER: usize = 72;
@@ -88,8 +91,8 @@ fn parse(payload: &[u8]) -> io::Result<Option<Socket>> {
     Ok(Some(socket))
 }
 
-/// Every connection of this network namespace that has finished its handshake.
-pub fn list() -> io::Result<Vec<Socket>> {
+/// The kernel walks a hash table, so a socket that moves meanwhile may be left out or come twice.
+fn dump() -> io::Result<Vec<Socket>> {
     let mut channel = Channel::open(NETLINK_SOCK_DIAG)?;
     let mut sockets = Vec::new();
     for (family, socket_id) in [
@@ -128,4 +131,30 @@ pub fn list() -> io::Result<Vec<Socket>> {
         !socket.listening
     });
     Ok(sockets)
+}
+
+/// Every connection of this network namespace that has finished its handshake, by its cookie.
+pub fn list() -> io::Result<HashMap<u64, Socket>> {
+    visit(|_| true)
+}
+
+/// As [`list`], and gives each to `take`, which returns whether it is done with it. If not, the
+/// socket comes again after any move, since the name may have been out of date.
+pub fn visit(mut take: impl FnMut(&Socket) -> bool) -> io::Result<HashMap<u64, Socket>> {
+    // Without the module, nothing moves.
+    let directory = Directory::open().ok();
+    let (mut all, mut taken) = (HashMap::new(), HashSet::new());
+    for _ in 0..MAX_DUMPS {
+        let watch = directory.as_ref().filter(|it| it.acknowledge().is_ok());
+        all.extend(dump()?.into_iter().map(|socket| (socket.cookie, socket)));
+        for (cookie, socket) in &all {
+            if !taken.contains(cookie) && take(socket) {
+                taken.insert(*cookie);
+            }
+        }
+        if !watch.is_some_and(|directory| directory.has_news().unwrap_or(true)) {
+            break;
+        }
+    }
+    Ok(all)
 }

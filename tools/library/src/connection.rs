@@ -22,6 +22,18 @@ pub fn is_available() -> bool {
     Path::new(DIRECTORY).is_dir()
 }
 
+/// Whether `file` has `POLLPRI` within this time, which has no end if it is negative.
+pub(crate) fn await_news(file: &File, milliseconds: i32) -> io::Result<bool> {
+    let mut entry = libc::pollfd {
+        fd: file.as_raw_fd(),
+        events: libc::POLLPRI,
+        revents: 0,
+    };
+    // SAFETY: `entry` is the one element that the count promises.
+    checked(unsafe { libc::poll(&mut entry, 1, milliseconds) })?;
+    Ok(entry.revents != 0)
+}
+
 /// A migratable connection of any process. It stays valid through moves, and does not keep the
 /// socket open.
 ///
@@ -174,13 +186,7 @@ impl Connection {
         let milliseconds = timeout.map_or(-1, |timeout| {
             i32::try_from(timeout.as_nanos().div_ceil(1_000_000)).unwrap_or(i32::MAX)
         });
-        let mut entry = libc::pollfd {
-            fd: self.file.as_raw_fd(),
-            events: libc::POLLPRI,
-            revents: 0,
-        };
-        // SAFETY: `entry` is the one element that the count promises.
-        match checked(unsafe { libc::poll(&mut entry, 1, milliseconds) }) {
+        match await_news(&self.file, milliseconds) {
             Err(error) if error.kind() != ErrorKind::Interrupted => Err(error),
             _ => Ok(()),
         }

@@ -2,7 +2,7 @@
 
 //! Learning of new connections without looking for them.
 
-use crate::connection::DIRECTORY;
+use crate::connection::{await_news, DIRECTORY};
 use std::fs::File;
 use std::io::{self, Seek};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -32,6 +32,11 @@ impl Directory {
             -1 => Err(io::Error::last_os_error()),
             _ => Ok(()),
         }
+    }
+
+    /// Whether it has `POLLPRI`. If not, no connection has changed its name since `acknowledge`.
+    pub fn has_news(&self) -> io::Result<bool> {
+        await_news(&self.0, 0)
     }
 }
 

@@ -294,7 +294,8 @@ impl Doctor {
         }
         self.settings();
         self.daemon();
-        let (network, mut routes, all) = (Network::read()?, Routes::open()?, selection.find()?);
+        let (network, mut routes) = (Network::read()?, Routes::open()?);
+        let all = selection.find(|_| Some(()))?;
         let asked = !selection.is_everything();
         if asked && all.is_empty() {
             return Err(io::Error::other("no connection matches"));
@@ -306,7 +307,7 @@ impl Doctor {
                 Some("join a network"),
             );
         }
-        for selected in &all {
+        for (selected, ()) in &all {
             self.connection(selected, asked, &network, &mut routes);
         }
         Ok(())

@@ -31,16 +31,19 @@ struct Entry {
 impl Entry {
     fn all(selection: &Selection) -> io::Result<Vec<Self>> {
         let mut report = Report::current().unwrap_or_default();
-        let read = |selected: Selected| {
-            let connection = Connection::open(&selected.socket.name).ok()?;
-            Some(Self {
-                status: connection.status().ok()?,
-                addresses: connection.addresses().ok()?,
+        let found = selection.find(|socket| {
+            let connection = Connection::open(&socket.name).ok()?;
+            Some((connection.status().ok()?, connection.addresses().ok()?))
+        })?;
+        let entries = found
+            .into_iter()
+            .map(|(selected, (status, addresses))| Self {
                 trouble: report.troubles.remove(&selected.socket.cookie),
                 selected,
-            })
-        };
-        Ok(selection.find()?.into_iter().filter_map(read).collect())
+                status,
+                addresses,
+            });
+        Ok(entries.collect())
     }
 
     fn process(&self) -> String {

@@ -154,7 +154,7 @@ impl Request {
     fn start(&self, socket: &Socket, ends: Ends) -> io::Result<Connection> {
         let connection = Connection::open(&socket.name).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => {
-                io::Error::other("it cannot migrate; try: migratectl doctor")
+                io::Error::other("it cannot migrate, or has just moved; try: migratectl doctor")
             }
             _ => error,
         })?;
@@ -190,12 +190,11 @@ pub fn run(request: &Request, targets: &Targets) -> io::Result<Output> {
         }
     }
     let selection = &targets.selection;
-    let mut sockets: Vec<_> = selection
-        .find()?
+    let sockets: Vec<_> = selection
+        .find(|socket| (!selection.names.is_empty() || request.suits(socket)).then_some(()))?
         .into_iter()
-        .map(|selected| selected.socket)
+        .map(|(selected, ())| selected.socket)
         .collect();
-    sockets.retain(|socket| !selection.names.is_empty() || request.suits(socket));
     if sockets.is_empty() && !selection.is_everything() {
         return Err(io::Error::other("no migratable connection matches"));
     }

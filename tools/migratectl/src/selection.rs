@@ -57,36 +57,39 @@ impl Selection {
         *self == Self::default()
     }
 
-    /// Includes plain TCP. Fails if a name is nobody's.
-    pub fn find(&self) -> io::Result<Vec<Selected>> {
-        let mut sockets = sockets::list()?;
-        if let Some(name) = self
-            .names
-            .iter()
-            .find(|name| sockets.iter().all(|socket| socket.name != **name))
-        {
-            return Err(io::Error::other(format!(
-                "there is no connection {name}; a move changes the name"
-            )));
-        }
+    /// The sockets of which `read` makes something, plain TCP included. It is asked again about
+    /// one that may have moved under it. Fails if a name is nobody's.
+    pub fn find<T>(
+        &self,
+        mut read: impl FnMut(&Socket) -> Option<T>,
+    ) -> io::Result<Vec<(Selected, T)>> {
         let selector = Selector {
             ports: self.port.clone(),
             peers: self.peer.clone(),
             owners: self.user.clone(),
         };
-        sockets.retain(|socket| {
-            selector.matches(socket) && admits(&self.names, |name| *name == socket.name)
-        });
-        sockets.sort_by_key(|socket| socket.name);
-        sockets.dedup_by_key(|socket| socket.cookie);
+        let (mut found, mut unseen) = (Vec::new(), self.names.clone());
+        sockets::visit(|socket| {
+            unseen.retain(|name| *name != socket.name);
+            let wanted =
+                selector.matches(socket) && admits(&self.names, |name| *name == socket.name);
+            let value = wanted.then(|| read(socket)).flatten();
+            value.map(|value| found.push((*socket, value))).is_some()
+        })?;
+        if let Some(name) = unseen.first() {
+            return Err(io::Error::other(format!(
+                "there is no connection {name}; a move changes the name"
+            )));
+        }
+        found.sort_by_key(|(socket, _)| socket.name);
 
         let mut holders = process::by_socket();
-        let all = sockets.into_iter().map(|socket| Selected {
-            socket,
-            processes: holders.remove(&socket.inode).unwrap_or_default(),
+        let all = found.into_iter().map(|(socket, value)| {
+            let processes = holders.remove(&socket.inode).unwrap_or_default();
+            (Selected { socket, processes }, value)
         });
         Ok(all
-            .filter(|Selected { processes, .. }| {
+            .filter(|(Selected { processes, .. }, _)| {
                 admits(&self.pid, |pid| {
                     processes.iter().any(|process| process.pid == *pid)
                 }) && admits(&self.process, |name| {

@@ -78,10 +78,9 @@ fn alternatives(socket: &Socket, policy: &Policy<'_>, paths: &mut Paths<'_>) -> 
 
 #[derive(Default)]
 pub struct Announcer {
-    /// The cookies of the connections that have a list of ours, each with whether the last dump of
-    /// sockets lacked it, as one may while its address changes. An application's own list is left
+    /// The cookies of the connections that have a list of ours. An application's own list is left
     /// alone for as long as we have nothing to say.
-    lists: HashMap<u64, bool>,
+    lists: HashSet<u64>,
     rounds: u32,
 }
 
@@ -93,10 +92,7 @@ impl Announcer {
 
     pub fn begin_round(&mut self, open: &HashSet<u64>) {
         self.rounds = self.rounds.saturating_add(1);
-        self.lists.retain(|cookie, missed_before| {
-            let missed = !open.contains(cookie);
-            !(std::mem::replace(missed_before, missed) && missed)
-        });
+        self.lists.retain(|cookie| open.contains(cookie));
     }
 
     pub fn update(
@@ -111,10 +107,8 @@ impl Announcer {
             false => Vec::new(),
         };
         // What the first round finds may be from the daemon's last run.
-        let stale = match self.lists.get(&socket.cookie) {
-            None if self.rounds == 1 => !connection.addresses()?.announced.is_empty(),
-            list => list.is_some(),
-        };
+        let stale = self.lists.contains(&socket.cookie)
+            || (self.rounds == 1 && !connection.addresses()?.announced.is_empty());
         if stale || !addresses.is_empty() {
             match connection.announce(&addresses) {
                 // It is another user's, and we are not root.
@@ -130,7 +124,7 @@ impl Announcer {
         }
         match addresses[..] {
             [] => self.lists.remove(&socket.cookie),
-            _ => self.lists.insert(socket.cookie, false),
+            _ => self.lists.insert(socket.cookie),
         };
         Ok(())
     }

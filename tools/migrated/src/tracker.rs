@@ -86,26 +86,26 @@ impl Tracker {
             };
         }
 
-        let sockets = sockets::list()?;
-        for socket in &sockets {
-            if socket.may_move()
-                && (self.tracks.contains_key(&socket.cookie) || Connection::exists(&socket.name))
-            {
+        let sockets = sockets::visit(|socket| {
+            let ours = socket.may_move()
+                && (self.tracks.contains_key(&socket.cookie) || Connection::exists(&socket.name));
+            if ours {
                 self.review_one(socket, config, paths, news);
             }
-        }
+            ours
+        })?;
 
-        self.retain(&sockets.iter().map(|socket| socket.cookie).collect());
+        self.retain(&sockets.keys().copied().collect());
         self.report.tunnels.retain(|ip, _| {
             paths.network.find(*ip).is_some()
-                || sockets.iter().any(|socket| socket.name.local.ip() == *ip)
+                || sockets.values().any(|socket| socket.name.local.ip() == *ip)
         });
         Ok(())
     }
 
     /// Forgets the connections that have closed.
     pub fn retain(&mut self, open: &HashSet<u64>) {
-        // A dump can miss a socket that is changing its address.
+        // A flight has its own way to learn of the end.
         let lives = |cookie: &u64| open.contains(cookie) || self.flights.contains_key(cookie);
         self.tracks.retain(|cookie, _| lives(cookie));
         self.failures.retain(|cookie, _| lives(cookie));
