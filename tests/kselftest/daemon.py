@@ -421,8 +421,9 @@ def leaves_moves_made_while_it_lists_sockets(net):
             held.run_into_listing()
             for connection in connections:
                 connection.client.move(net.B)
-        daemon.settle()
-        daemon.reload("hold_down = 0")
+            # A reload moves every connection that is new to it.
+            daemon.process.send_signal(signal.SIGHUP)
+        daemon.says("reloaded")
         daemon.settle()
         equal(started(net), len(connections))
 

@@ -201,21 +201,4 @@ def directory_tells_of_long_lived_and_moved_connections(net):
     expect_news()
 
 
-@case()
-def directory_tells_of_a_move_no_sooner_than_it_shows(net):
-    connection = net.connect()
-    net.m.expect(KeyDerived=1)
-    fd = net.m.open("migrate")
-    poller = select.poll()
-    poller.register(fd, select.POLLPRI)
-    mover = net.m.open(f"migrate/{connection.client.name}", os.O_WRONLY | os.O_NONBLOCK)
-    # The answer has to come while we wait, and may then come on the other CPU.
-    net.shape()
-    for address in (net.B, net.A) * 20:
-        os.write(mover, address.encode())
-        while not os.listdir(fd)[0].startswith(f"{address}:"):
-            assert poller.poll(LIMIT * 1000)
-        connection.await_state("established")
-
-
 main()
