@@ -14,7 +14,7 @@ use netlink_packet_sock_diag::inet::{
 };
 use netlink_packet_sock_diag::SockDiagMessage;
 use netlink_sys::protocols::NETLINK_SOCK_DIAG;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::io;
 use tcp_migrate::{Directory, Name};
 
@@ -133,26 +133,34 @@ fn dump() -> io::Result<Vec<Socket>> {
     Ok(sockets)
 }
 
-/// Every connection of this network namespace that has finished its handshake, by its cookie.
-pub fn list() -> io::Result<HashMap<u64, Socket>> {
+/// Every connection of this network namespace that has finished its handshake.
+pub fn list() -> io::Result<Vec<Socket>> {
     visit(|_| true)
 }
 
 /// As [`list`], and gives each to `take`, which returns whether it is done with it. If not, the
 /// socket comes again after any move, since the name may have been out of date.
-pub fn visit(mut take: impl FnMut(&Socket) -> bool) -> io::Result<HashMap<u64, Socket>> {
+pub fn visit(mut take: impl FnMut(&Socket) -> bool) -> io::Result<Vec<Socket>> {
     // Without the module, nothing moves.
     let directory = Directory::open().ok();
-    let (mut all, mut taken) = (HashMap::new(), HashSet::new());
+    let (mut all, mut taken) = (Vec::new(), HashSet::new());
     for _ in 0..MAX_DUMPS {
         let watch = directory.as_ref().filter(|it| it.acknowledge().is_ok());
-        all.extend(dump()?.into_iter().map(|socket| (socket.cookie, socket)));
-        for (cookie, socket) in &all {
-            if !taken.contains(cookie) && take(socket) {
-                taken.insert(*cookie);
+        let moved = || watch.is_some_and(|directory| directory.has_news().unwrap_or(true));
+        let earlier = std::mem::replace(&mut all, dump()?);
+        if !earlier.is_empty() || moved() {
+            // The last sighting of each stands.
+            let mut seen = HashSet::new();
+            all.reverse();
+            all.extend(earlier);
+            all.retain(|socket| seen.insert(socket.cookie));
+        }
+        for socket in &all {
+            if !taken.contains(&socket.cookie) && take(socket) {
+                taken.insert(socket.cookie);
             }
         }
-        if !watch.is_some_and(|directory| directory.has_news().unwrap_or(true)) {
+        if !moved() {
             break;
         }
     }

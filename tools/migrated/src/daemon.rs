@@ -195,7 +195,7 @@ impl Daemon {
         if sightings.is_empty() {
             return Ok(());
         }
-        for socket in sockets::list()?.into_values() {
+        for socket in sockets::list()? {
             let Some(sighting) = sightings.get(&socket.cookie) else {
                 continue;
             };

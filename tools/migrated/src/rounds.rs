@@ -137,12 +137,12 @@ impl Rounds {
                 .modify(directory, &mut once(EpollFlags::EPOLLPRI))?;
         }
         let mut sockets = sockets::list()?;
-        let open: HashSet<_> = sockets.keys().copied().collect();
+        let open: HashSet<_> = sockets.iter().map(|socket| socket.cookie).collect();
         self.done.retain(|cookie, _| !all && open.contains(cookie));
-        sockets.retain(|cookie, socket| {
-            socket.may_move() && self.done.get(cookie) != Some(&socket.name)
+        sockets.retain(|socket| {
+            socket.may_move() && self.done.get(&socket.cookie) != Some(&socket.name)
         });
-        self.queue = sockets.into_values().collect();
+        self.queue = sockets;
         Ok(Some(open))
     }
 

@@ -95,10 +95,10 @@ impl Tracker {
             ours
         })?;
 
-        self.retain(&sockets.keys().copied().collect());
+        self.retain(&sockets.iter().map(|socket| socket.cookie).collect());
         self.report.tunnels.retain(|ip, _| {
             paths.network.find(*ip).is_some()
-                || sockets.values().any(|socket| socket.name.local.ip() == *ip)
+                || sockets.iter().any(|socket| socket.name.local.ip() == *ip)
         });
         Ok(())
     }
