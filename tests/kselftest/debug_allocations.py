@@ -40,11 +40,23 @@ def check_moves(net, connection):
     equal(connection.server.peer, address)
 
 
-def await_derived(net, count):
+def derived(net):
+    return {host: host.counters()["KeyDerived"] for host in (net.m, net.s)}
+
+
+def await_key(before):
+    """Waits for one more key at each end than `derived` found. Idle ends are then packed."""
     # Reading the counters is slow here, and a key is derived after a second.
     time.sleep(1)
-    for host in (net.m, net.s):
-        host.expect(KeyDerived=count)
+    for host, count in before.items():
+        host.expect(KeyDerived=count + 1)
+
+
+def connect_and_rest(net, listener):
+    before = derived(net)
+    connection = net.connect(listener=listener)
+    await_key(before)
+    return connection
 
 
 def close(connection):
@@ -84,9 +96,10 @@ def no_memory_for_a_namespace(net):
 
 @case(alone=True)
 def no_memory_to_connect(net):
-    """Both ends are plain TCP, or the connection can move."""
+    """Until the key is derived. Both ends are plain TCP, or the connection can move."""
     listener = net.listen()
-    for failure in failslab.in_turn():
+    for failure in failslab.until_counted((net.m, net.s), "FallbackNoMemory"):
+        before = derived(net)
         with failure:
             connection = net.connect(listener=listener, ready=False)
             connection.exchange(SIZE)
@@ -97,33 +110,29 @@ def no_memory_to_connect(net):
                 return states in ({"plain"}, {"established"}) and states.pop()
 
             state = until(agreed, lambda ends=ends: [end.info() for end in ends])
+            if state == "established":
+                await_key(before)
         if state == "plain":
             assert failure.happened and "no_memory" in [end.info().cause for end in ends]
             connection.exchange(SIZE)
         else:
             check_moves(net, connection)
         close(connection)
-    net.m.expect(FallbackNoMemory=...)
-    net.s.expect(FallbackNoMemory=...)
     await_unused()
 
 
 @case(6, alone=True)
 def no_memory_to_move(net):
-    """From the derivation of the key, after which an idle connection is packed."""
     listener = net.listen()
-    for failure in failslab.in_turn():
-        connection = net.connect(listener=listener)
+    for failure in failslab.until_counted((net.m, net.s), "SendFailed", "Starved"):
+        connection = connect_and_rest(net, listener)
         with failure:
-            await_derived(net, failure.number)
             moved = worked(connection.client.move, net.B)
         assert moved or failure.happened
         connection.exchange(SIZE)
         equal((connection.client.address, connection.server.peer), (net.B if moved else net.A,) * 2)
         check_moves(net, connection)
         close(connection)
-    net.m.expect(SendFailed=..., Starved=...)
-    net.s.expect(SendFailed=..., Starved=...)
     await_unused()
 
 
@@ -149,8 +158,9 @@ def no_memory_to_defer(net):
     """A request that comes with the end of the key is answered, at the latest when repeated."""
     listener = net.listen()
     wire = Wire(net, net.m)
-    for failure in failslab.in_turn():
-        peer = Peer(net, 2, wire, port=40000 + failure.number)
+    failures = failslab.until_counted((net.s,), "RequestDeferred", "RefusedBacklog")
+    for port, failure in enumerate(failures, 40000):
+        peer = Peer(net, 2, wire, port=port)
         peer.connect()
         request = peer.request(1, net.B, token=b"no token")
         with failure:
@@ -160,7 +170,6 @@ def no_memory_to_defer(net):
         peer.finish(until(lambda p=peer: p.ask(1, net.B, limit=2), "a challenge"))
         peer.exchange(server)
         server.abort()
-    net.s.expect(RequestDeferred=..., RefusedBacklog=...)
     await_unused()
 
 
@@ -168,14 +177,14 @@ def no_memory_to_defer(net):
 def no_memory_for_a_while(net):
     """A packed connection can still close, and the tables catch up with a key afterwards."""
     listener = net.listen()
-    packed = net.connect(listener=listener)
-    await_derived(net, 1)
+    packed = connect_and_rest(net, listener)
+    before = derived(net)
     young = net.connect(listener=listener)
     with failslab.all_failing():
         plain = net.connect(listener=listener, ready=False)
         with fails(errno.ENOMEM):
             young.client.move(net.B)
-        await_derived(net, 2)
+        await_key(before)
         for connection in (packed, young, plain):
             connection.exchange(SIZE)
         close(packed)

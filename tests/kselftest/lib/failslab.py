@@ -14,6 +14,7 @@ from .memory import caches
 CONTROLS = Path("/sys/kernel/debug/failslab")
 # Where x86-64 loads modules. Ours is the only one.
 MODULE_AREA = (0xFFFFFFFFA0000000, 0xFFFFFFFFFF000000)
+SWEEPS = 3
 
 
 def _set(**values):
@@ -84,6 +85,22 @@ def in_turn(kind=Failure):
             print(f"{number - 1} allocations failed in turn")
             assert number > 1, "nothing was allocated"
             return
+
+
+def until_counted(hosts, *counters):
+    """`in_turn`, until each host has counted each of these results.
+
+    A timer or a neighbour's lookup can add an allocation to one turn and not to the next,
+    so a sweep can step over the one that leads to a result.
+    """
+    for _ in range(SWEEPS):
+        yield from in_turn()
+        counted = {host.name: host.counters() for host in hosts}
+        missed = [(host, name) for host in counted for name in counters if not counted[host][name]]
+        if not missed:
+            return
+        print(f"no failure led to {missed}")
+    raise AssertionError(f"{SWEEPS} sweeps missed {missed}")
 
 
 @contextlib.contextmanager
