@@ -90,8 +90,8 @@ def in_turn(kind=Failure):
 def until_counted(hosts, *counters):
     """`in_turn`, until each host has counted each of these results.
 
-    A timer or a neighbour's lookup can add an allocation to one turn and not to the next,
-    so a sweep can step over the one that leads to a result.
+    One turn can allocate more than the next, as when it is the first on its CPU to use an
+    IPv6 route. So a sweep can step over the allocation that leads to a result.
     """
     for _ in range(SWEEPS):
         yield from in_turn()
