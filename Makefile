@@ -9,7 +9,7 @@ export CPUS MOVES SEED RESULTS
 BUILD := tools/build
 
 .PHONY: all deps demo vm test test-host test-vm test-kernel test-series lint format apply edit patches help
-.PHONY: install deb test-packages test-debug model fuzz soak bench
+.PHONY: install deb test-packages test-debug model fuzz soak bench docs
 .NOTPARALLEL:
 
 all: deps  ## build the test kernel and the module
@@ -68,6 +68,9 @@ soak: deps  ## make 100,000 moves, or MOVES, against races and a bad network
 
 bench: deps  ## measure against plain TCP, MPTCP and QUIC; MEASURE names some measures
 	@tests/bench/run.sh $(MEASURE)
+
+docs: deps  ## build the manual as HTML, in the cache
+	@html=$$($(BUILD)/docs.sh) && echo "$$html/index.html"
 
 lint:  ## run every linter
 	@$(BUILD)/deps.sh lint

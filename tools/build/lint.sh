@@ -45,7 +45,5 @@ say ruff
 "$RUFF" check --quiet
 "$RUFF" format --quiet --check
 
-say docutils
-for page in Documentation/*.rst; do
-	rst2html --halt=warning "$page" >/dev/null
-done
+say "the manual"
+tests/manual/links.py
