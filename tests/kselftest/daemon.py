@@ -44,7 +44,7 @@ def follows_lost_address(net, end):
 
 
 @case(delay=(0, 0.2, 5))
-def d1_route_after_address(net, delay):
+def route_after_address(net, delay):
     without_b(net)
     with Daemon(net.m) as daemon:
         connection = net.connect()
@@ -60,7 +60,7 @@ def d1_route_after_address(net, delay):
 
 
 @case(BOTH, only=("host_route", "metrics", "rule"))
-def d1_unusual_route(net, only):
+def unusual_route(net, only):
     without_b(net)
     via = f"via {net.address('b', 1)}"
     with Daemon(net.m) as daemon:
@@ -75,7 +75,7 @@ def d1_unusual_route(net, only):
 
 
 @case()
-def d1_mark_and_device(net):
+def mark_and_device(net):
     """The lookup is the socket's own."""
     ip(net, "rule add fwmark 5 table 5", "route add unreachable default table 5 metric 9")
     ip(net, f"route add default via {net.address('a', 1)} table 5")
@@ -95,7 +95,7 @@ def d1_mark_and_device(net):
 
 
 @case(6)
-def d2_tentative(net):
+def tentative_address_is_waited_for(net):
     without_b(net)
     net.m.sysctl("ipv6.conf.b.accept_dad", 1)
     net.m.sysctl("ipv6.conf.b.dad_transmits", 3)
@@ -117,7 +117,7 @@ def d2_tentative(net):
 
 
 @case(BOTH)
-def d3_better_default_route(net):
+def better_default_route(net):
     drop_source_rule(net)
     net.m.sysctl("ipv4.conf.all.rp_filter", 1)
     ip(net, default_route(net, "a", 5), "route del default metric 1", "route del default metric 2")
@@ -131,7 +131,7 @@ def d3_better_default_route(net):
 
 
 @case(BOTH, woken_by=("connection", "link"))
-def d3_route_changes_at_first_sight(net, woken_by):
+def route_changes_at_first_sight(net, woken_by):
     """The daemon's lookup shows the new route before it has read the notification."""
     drop_source_rule(net)
     ip(net, default_route(net, "a", 5), "route del default metric 1", "route del default metric 2")
@@ -147,7 +147,7 @@ def d3_route_changes_at_first_sight(net, woken_by):
 
 
 @case(BOTH)
-def d3_carrier_lost(net):
+def carrier_lost(net):
     drop_source_rule(net)
     with Daemon(net.m) as daemon:
         connection = net.connect()
@@ -158,7 +158,7 @@ def d3_carrier_lost(net):
 
 
 @case()
-def d3_rp_filter_is_named(net):
+def rp_filter_is_named(net):
     """Only marked packets have a route through b, so the unmarked replies fail the filter."""
     drop_source_rule(net)
     net.m.sysctl("ipv4.conf.all.rp_filter", 1)
@@ -172,7 +172,7 @@ def d3_rp_filter_is_named(net):
 
 
 @case()
-def d4_churn(net):
+def links_come_and_go(net):
     with Daemon(net.m) as daemon:
         connection = net.connect()
         on_purpose = net.connect(lambda sock: sock.bind((net.B, 0)))
@@ -191,7 +191,7 @@ def d4_churn(net):
 
 
 @case(BOTH, config=("default", "never"))
-def d4_one_address_on_two_links(net, config):
+def one_address_on_two_links(net, config):
     connection = net.connect()
     without_b(net)
     gateway = f"via {net.address('b', 1)} dev b onlink"
@@ -205,7 +205,7 @@ def d4_one_address_on_two_links(net, config):
 
 
 @case()
-def d4_flapping(net):
+def link_flaps(net):
     def flap(link):
         for state, flag in (("down", "NO-CARRIER"), ("up", "state UP")) * 3:
             net.r.ip(f"link set dev {link} {state}")
@@ -230,7 +230,7 @@ def d4_flapping(net):
 
 
 @case()
-def d4_server_keeps_the_address_it_was_called_at(net):
+def server_keeps_the_address_it_was_called_at(net):
     listener = net.listen(host=net.m)
     net.dial(host=net.s, to=net.B)
     accepted = net.m.adopt(listener.accept()[0])
@@ -241,7 +241,7 @@ def d4_server_keeps_the_address_it_was_called_at(net):
 
 
 @case(BOTH, restart=("running", "restarted"))
-def d5_vpn_drops(net, restart):
+def vpn_drops(net, restart):
     tunnel = Tunnel(net)
     outside = "iifname { a, b } meta l4proto tcp"
     moved = f"{outside} {net.ip} saddr != {tunnel.inside} counter"
@@ -266,7 +266,7 @@ def d5_vpn_drops(net, restart):
 
 
 @case(BOTH)
-def d5_leaves_when_configured(net):
+def leaves_a_vpn_when_configured(net):
     tunnel = Tunnel(net)
     with Daemon(net.m, "leave_tunnel = true"):
         connection = net.connect()
@@ -275,7 +275,7 @@ def d5_leaves_when_configured(net):
 
 
 @case(BOTH)
-def d5_transport_stays_outside(net):
+def transport_stays_outside_its_vpn(net):
     """The transport has a host route around its tunnel, and loses it with the link."""
     drop_source_rule(net)
     ip(net, f"route add {net.S} via {net.address('a', 1)}")
@@ -290,14 +290,14 @@ def d5_transport_stays_outside(net):
 
 
 @case(BOTH)
-def d5_enters_when_configured(net):
+def enters_a_vpn_when_configured(net):
     with Daemon(net.m, f"[[rule]]\npeer = '{net.S}'\nenter_tunnel = true"):
         connection = net.connect()
         arrives(connection, Tunnel(net).inside)
 
 
 @case()
-def d6_wakes_behind_a_forgetful_nat(net):
+def wakes_behind_a_forgetful_nat(net):
     """The test kernel cannot suspend. Stopping the daemon leads to the same code."""
     net.nat()
     with Daemon(net.m) as daemon:
@@ -311,7 +311,7 @@ def d6_wakes_behind_a_forgetful_nat(net):
 
 
 @case(alone=True)
-def d6_clock_jump(net):
+def clock_jump(net):
     """The kernel announces a resume as it does a new time."""
     with Daemon(net.m) as daemon:
         for times in (1, 2):
@@ -321,7 +321,7 @@ def d6_clock_jump(net):
 
 
 @case()
-def d6_overflow(net):
+def notifications_overflow(net):
     with Daemon(net.m) as daemon:
         connection = net.connect()
         daemon.stop()
@@ -333,7 +333,7 @@ def d6_overflow(net):
 
 
 @case()
-def d6_killed(net):
+def daemon_is_killed(net):
     daemon = Daemon(net.m)
     contains(run(net.m, "migrated", status=1), "already running")
     connection = net.connect()
@@ -346,7 +346,7 @@ def d6_killed(net):
 
 
 @case(BOTH)
-def d7_other_family(net):
+def only_the_other_family_is_left(net):
     without_b(net)
     net.m.ip(f"address add {'2001:db8:b::2/64' if net.version == 4 else '198.51.100.2/24'} dev b")
     with Daemon(net.m) as daemon:
@@ -365,7 +365,7 @@ def d7_other_family(net):
 
 
 @case(6)
-def d8_deprecated(net):
+def address_is_deprecated(net):
     """A short-lived temporary address runs out by itself."""
     net.m.sysctl("ipv6.conf.a.use_tempaddr", 2)
     stable = net.address("a", 7)

@@ -38,7 +38,7 @@ def found_by_name_after_a_move(net):
 
 
 @case(6)
-def d8_stable_address_is_published(net):
+def stable_address_is_published(net):
     bind = Bind(net, "hmac-sha512").start()
     net.m.sysctl("ipv6.conf.a.use_tempaddr", 2)
     ip(net, f"address change {net.A}/64 dev a mngtmpaddr")
@@ -59,7 +59,7 @@ def fails_with(daemon, error):
 
 
 @case()
-def d9_down_then_refusing(net):
+def name_server_down_then_refusing(net):
     bind = Bind(net, "hmac-sha1")
     with Daemon(net.m, bind.config()) as daemon:
         fails_with(daemon, "Connection refused")
@@ -71,7 +71,7 @@ def d9_down_then_refusing(net):
 
 
 @case()
-def d9_notzone_and_wrong_secret(net):
+def notzone_and_wrong_secret(net):
     bind = Bind(net).start()
     with Daemon(net.m, bind.config(name="laptop.elsewhere.test")) as daemon:
         fails_with(daemon, "NOTZONE")
@@ -96,7 +96,7 @@ class Relay:
 
 
 @case()
-def d9_badtime(net):
+def clock_is_wrong_for_tsig(net):
     """The daemon's clock is an hour ahead, until it is put right."""
     bind = Bind(net).start()
     offset = bind.directory / "offset"
@@ -114,7 +114,7 @@ def d9_badtime(net):
 
 
 @case(reply=("unsigned", "altered"))
-def d9_unverified_success(net, reply):
+def unverified_success(net, reply):
     bind = Bind(net).start(grant="other.example.test")
     relay = Relay(bind)
 

@@ -117,7 +117,7 @@ def ways_to_write_an_address(net):
 
 @case(BOTH)
 def what_is_no_address(net):
-    """S10."""
+    """Each kind of bad address gets its own errno, and leaves the connection alone."""
     connection = net.connect()
     v4 = net.version == 4
     syntax = [b"\n", b"hello", b"\xff\xfe", b"1.2.3", b"1.2.3.256", b"01.2.3.4", b"::g", b"[]"]
@@ -151,7 +151,7 @@ def what_is_no_address(net):
 
 @case(6)
 def tentative_address(net):
-    """S10."""
+    """An address cannot be used until duplicate address detection has ended."""
     connection = net.connect()
     net.m.sysctl("ipv6.conf.b.accept_dad", 1)
     net.m.sysctl("ipv6.conf.b.dad_transmits", 1000)
@@ -172,7 +172,7 @@ def address_without_a_route(net):
 
 @case()
 def who_may_move(net):
-    """S10."""
+    """Only the socket's owner, or a process with CAP_NET_ADMIN, may move it."""
     connection = net.connect(client=lambda sock: os.fchown(sock.fileno(), OWNER, OWNER))
     client = connection.client
     with net.m:
@@ -224,7 +224,7 @@ def nonblocking_write_and_poll(net):
     box.rule = None
     assert "moves: 1" in next_text()
 
-    # S11: the file outlives its socket.
+    # The file outlives its socket.
     connection.client.abort()
     assert poll.poll(LIMIT * 1000)[0][1] & select.POLLHUP
     with fails(errno.ENOTCONN):

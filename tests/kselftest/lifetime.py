@@ -80,7 +80,7 @@ def reload_between_syn_and_ack(net):
 
 @case(BOTH, alone=True)
 def a_thousand_moves(net):
-    """P6."""
+    """The kernel's memory does not grow with the number of moves."""
     connection = net.connect()
     connection.client.move(net.B)
     before = objects()
@@ -94,7 +94,7 @@ def a_thousand_moves(net):
 
 @case(alone=True)
 def a_thousand_clients_vanish(net):
-    """S11."""
+    """The server frees everything once it has stopped waiting for them."""
     net.s.sysctl("migrate.wait_timeout", 2)
     net.s.sysctl("ipv4.tcp_orphan_retries", 2)
     listener = net.listen(backlog=1000)
@@ -132,7 +132,7 @@ def waiting_orphan_gives_way_to_tcp_s_limits(net):
 
 @case(BOTH, alone=True, deleted=("mover", "peer"))
 def namespace_deleted_during_a_move(net, deleted):
-    """S11. Its link goes when the namespace really has."""
+    """The namespace is freed, which shows in that the router loses its link to it."""
     net.m.sysctl("ipv4.tcp_orphan_retries", 1)
     net.s.sysctl("ipv4.tcp_orphan_retries", 1)
     connection = net.connect(abi.option(abi.WAIT, 1), abi.option(abi.WAIT, 1))

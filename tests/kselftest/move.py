@@ -74,7 +74,7 @@ def handshake_on_the_wire(net):
 
 @case(BOTH, kind=("request", "challenge", "response", "confirm"), fate=("drop", "double", "hold"))
 def segment_of_move(net, kind, fate):
-    """P7. A held segment arrives after the move that it belonged to."""
+    """One segment of the move is lost, doubled, or held until the move has ended."""
     net.shape()
     box = Middlebox(net, rule := once(kind, fate))
     connection = net.connect()
@@ -229,7 +229,7 @@ def retransmits_at_once(net, sender):
 
 @case(BOTH, mover=ROLES, closer=ROLES)
 def half_closed(net, mover, closer):
-    """S8: FIN_WAIT2 and CLOSE_WAIT."""
+    """One end is in FIN_WAIT2 and the other in CLOSE_WAIT. The rest of the data arrives."""
     connection = net.connect()
     first, second = connection.ends(closer)
     first.sock.shutdown(socket.SHUT_WR)
@@ -270,7 +270,9 @@ def fin_unacknowledged(net, state):
 
 @case(BOTH)
 def closed_while_away(net):
-    """S8: the server's socket is an orphan by the time of the move."""
+    """The server writes and closes while the client has no address, so its socket is an orphan by
+    the time of the move.
+    """
     connection = net.connect()
     net.lose(net.A)
     connection.server.send(10_000)
@@ -294,7 +296,7 @@ def orphan_moves(net):
 
 @case(BOTH)
 def close_during_move(net):
-    """S8."""
+    """The client writes and closes before its move is answered. The data and the FIN arrive."""
     box = Middlebox(net, every("challenge", "drop"))
     connection = net.connect()
     net.lose(net.A)
@@ -308,7 +310,7 @@ def close_during_move(net):
 
 @case(BOTH)
 def unanswered_move_changes_nothing(net):
-    """P12: the new path goes nowhere."""
+    """The new path goes nowhere, so the connection carries on over the old one."""
     net.shape()
     connection = net.connect()
     name = connection.client.name

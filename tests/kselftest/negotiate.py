@@ -101,7 +101,7 @@ def loopback_is_left_alone(net):
 
 @case(BOTH, nth=(0, 1, 2), fate=("drop", "double", "hold"))
 def segment_of_key_exchange(net, nth, fate):
-    """P7, on a connection that sends nothing else."""
+    """One key segment is lost, doubled or late, on a connection that sends nothing else."""
     box = Middlebox(net, rule := once("key", fate, skip=nth))
     connection = net.connect()
     if fate == "hold":
@@ -116,7 +116,7 @@ def segment_of_key_exchange(net, nth, fate):
 
 @case(curve=CURVES, kind=("offer", "answer"), fate=("drop", "double"))
 def segment_of_handshake(net, curve, kind, fate):
-    """P7."""
+    """The SYN or the SYN/ACK is lost or doubled, and the connection can still move."""
     net.use_curve(curve)
     Middlebox(net, rule := once(kind, fate))
     connection = net.connect()
@@ -202,7 +202,9 @@ def pool_runs_dry(net):
 
 @case(BOTH, first_ack=("arrives", "lost"))
 def syn_cookies(net, first_ack):
-    """S3. If the third segment is lost, full-sized data without an option makes the socket."""
+    """A connection made from a SYN cookie can move. If the third segment is lost, the socket is
+    made by full-sized data that has no option.
+    """
     net.s.sysctl("ipv4.tcp_syncookies", 2)
     listener = net.listen()
     box = Middlebox(net, every("key", "drop") if first_ack == "lost" else None)
@@ -232,7 +234,7 @@ def syn_cookies_on_other_curves(net, curve):
 
 @case(BOTH, curve=(1, 2), kind=("offer", "answer"))
 def option_gets_syns_dropped(net, curve, kind):
-    """P8."""
+    """A firewall drops SYNs that have the option. After four tries, plain TCP connects."""
     net.use_curve(curve)
     box = Middlebox(net, every(kind, "drop"))
     connection = net.connect(ready=False)
@@ -244,7 +246,7 @@ def option_gets_syns_dropped(net, curve, kind):
 
 @case()
 def outage_leaves_the_feature_on(net):
-    """P8."""
+    """SYNs that are lost for a while do not keep later connections from migrating."""
     box = Middlebox(net, lambda packet: "drop" if len(box.seen) < 2 else None)
     net.connect().client.move(net.B)
     # Even one long enough for a connection to do without.
@@ -256,7 +258,7 @@ def outage_leaves_the_feature_on(net):
 
 @case(BOTH, kind=("offer", "answer", "key"))
 def option_stripped_from_handshake(net, kind):
-    """P9."""
+    """A middlebox removes the option from one kind of segment, and both ends use plain TCP."""
     Middlebox(net, strip(kind))
     connection = net.connect(ready=False)
     connection.exchange()
@@ -273,7 +275,7 @@ def option_stripped_from_handshake(net, kind):
 
 @case(curve=(1, 2))
 def option_mirrored(net, curve):
-    """P9."""
+    """A middlebox copies the SYN's option into the SYN/ACK of a server that has none."""
     net.use_curve(curve)
     net.s.sysctl("migrate.enabled", 0)
 

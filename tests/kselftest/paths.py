@@ -56,7 +56,7 @@ def connect_wide_open(net, size):
 
 @case(BOTH, sender=ROLES, lost=("data", "acks"), size=(0, 1000, 65_000, 4_000_000))
 def nat(net, sender, lost, size):
-    """P1."""
+    """The client moves behind a strict NAT, with `size` bytes or their ACKs lost in flight."""
     connection = connect_wide_open(net, size)
     end, peer = connection.ends(sender)
     net.block("iifname a" if (sender == "client") == (lost == "data") else "oifname a")
@@ -72,7 +72,7 @@ def nat(net, sender, lost, size):
 
 @case(BOTH, backlog=("up", "down", "both"), window=("passes", "stripped"))
 def nat_with_more_to_send(net, backlog, window):
-    """P1. Both ends have new data while far more than a window is being sent again."""
+    """Both ends have new data while far more than a window is being sent again."""
     connection = connect_wide_open(net, 1_000_000)
     box = Middlebox(
         net, strip("window") if window == "stripped" else None, ["tcp option 15 exists"]
@@ -100,7 +100,7 @@ def nat_with_more_to_send(net, backlog, window):
 
 @case(BOTH, change=("forgets", "forgets_strictly", "new_address"), flow=("both", "up", "down"))
 def nat_loses_the_mapping(net, change, flow):
-    """P2. Nobody asks for a move."""
+    """The NAT forgets the connection or changes its address. Nobody asks for a move."""
     net.nat()
     net.shape()
     net.r.sysctl("netfilter.nf_conntrack_tcp_loose", int(change != "forgets_strictly"))
@@ -121,7 +121,9 @@ def nat_loses_the_mapping(net, change, flow):
 
 @case()
 def idle_connection_behind_nat(net):
-    """P2. It nudges once and then keeps quiet, so only keepalive would notice a later change."""
+    """An idle client sends one nudge and then keeps quiet, so it takes keepalive to notice that the
+    NAT has forgotten it.
+    """
     net.nat()
     connection = net.connect()
     connection.exchange()
@@ -140,7 +142,7 @@ def idle_connection_behind_nat(net):
 
 @case(BOTH)
 def there_and_back_through_nat(net):
-    """P6. The NAT still remembers A, with sequence numbers long past."""
+    """The client returns to A, which the NAT still remembers with old sequence numbers."""
     net.nat()
     net.shape()
     connection = net.connect()
@@ -154,7 +156,7 @@ def there_and_back_through_nat(net):
 
 @case(BOTH, gap=("none", "half_rtt", "over_rtt"))
 def moves_faster_than_the_path(net, gap):
-    """P6."""
+    """Each move starts before the previous one has ended. The last one wins."""
     net.nat()
     net.shape(netem="delay 50ms rate 20mbit limit 10000")
     connection = net.connect()
@@ -171,7 +173,7 @@ def moves_faster_than_the_path(net, gap):
 
 @case(BOTH, later=(1, 2))
 def delayed_request(net, later):
-    """P6."""
+    """A Migrate SYN arrives after one or two later moves have completed."""
     box = Middlebox(net, every("request", "hold"))
     connection = net.connect()
     connection.client.move(net.B, os.O_NONBLOCK)
@@ -188,7 +190,7 @@ def delayed_request(net, later):
 
 @case(BOTH)
 def random_loss(net):
-    """P7."""
+    """The path loses a tenth of all segments, and doubles and reorders others."""
     net.nat()
     net.shape(netem="delay 5ms 2ms loss 10% duplicate 2%")
     connection = net.connect()
@@ -203,7 +205,9 @@ def random_loss(net):
 
 @case(BOTH, kind=("request", "challenge", "response", "confirm"))
 def option_stripped_from_move(net, kind):
-    """P9."""
+    """A middlebox removes the option from one kind of segment. The move fails with its cause, and
+    the listener accepts no connection from it.
+    """
     net.shape()
     listener = net.listen()
     connection = net.connect(listener=listener)
@@ -220,7 +224,7 @@ def option_stripped_from_move(net, kind):
 
 @case()
 def request_mirrored(net):
-    """P9."""
+    """A middlebox takes the option out of the Migrate SYN and copies it into the SYN/ACK."""
     connection = net.connect(listener=net.listen())
 
     def mirror(packet):
@@ -237,7 +241,7 @@ def request_mirrored(net):
 
 @case(BOTH, path=("old", "new"))
 def synproxy(net, path):
-    """P10."""
+    """A SYN proxy on the old or the new path makes the move fail, and data still flows."""
     link = "a" if path == "old" else "b"
     net.r.sysctl("netfilter.nf_conntrack_tcp_loose", 0)
     net.r.filter("raw", "prerouting", f"iifname {link} tcp flags syn notrack", priority=-300)
@@ -274,7 +278,7 @@ def shifter(net, address, what):
 
 @case(BOTH, path=("old", "new"), what=("client_seq", "server_seq", "timestamps"))
 def numbers_rewritten(net, path, what):
-    """P10."""
+    """A middlebox shifts sequence numbers or timestamps. Only timestamps let the move work."""
     net.s.sysctl("ipv4.tcp_sack", 0)
     Middlebox(net, shifter(net, net.A if path == "old" else net.B, what), ["meta l4proto tcp"])
     connection = net.connect()
@@ -290,7 +294,9 @@ def numbers_rewritten(net, path, what):
 
 @case(BOTH, narrow=("at_host", "unseen", "unseen_behind_nat"))
 def unlike_paths(net, narrow):
-    """P11. Where the narrow hop is unseen, no MSS option tells of it, and no ICMP either."""
+    """A has large packets and a short delay, and B small packets and a long one. Where B's narrow
+    hop is unseen, neither an MSS option nor ICMP tells of it.
+    """
     small = 1280 if narrow == "at_host" else 1500
     for host, link, mtu in (
         (net.m, "a", 9000),
@@ -330,7 +336,7 @@ def unlike_paths(net, narrow):
 
 @case(BOTH)
 def old_queue_never_drains(net):
-    """P11. What is stuck in the old device's queue counts against nothing on the new path."""
+    """What is stuck in the old device's queue counts against nothing on the new path."""
     connection = net.connect()
     with connection.traffic(down=False) as traffic:
         net.m.tc("qdisc add dev a root netem slot 1000s 1000s")
@@ -345,7 +351,7 @@ def old_queue_never_drains(net):
 
 @case(BOTH, other=("migrates", "plain"))
 def other_server_of_a_pair(net, other):
-    """P12."""
+    """A load balancer sends the new path to another server, so the connection stays on A."""
     x = net.stranger()
     x.sysctl("migrate.enabled", 2 * (other == "migrates"))
     listener = net.listen(host=x)
@@ -416,7 +422,7 @@ def data_overtakes_the_response_on_a_return(net):
 
 @case(BOTH, trick=("copied", "flooded", "replayed", "reflected"))
 def third_party(net, trick):
-    """P14."""
+    """A stranger sends copies of the Migrate SYN. The connection stays with its owner."""
     x = net.stranger()
     box = Middlebox(net, lambda p: "hold" if (p.kind, p.source) == ("request", net.B) else None)
     connection = net.connect()

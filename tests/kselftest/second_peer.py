@@ -246,7 +246,9 @@ def unknown_messages_are_ignored(net):
 
 @case()
 def token_collision(net):
-    """S9. With curve 0, equal initial sequence numbers make equal tokens."""
+    """Two connections have one token, because curve 0 derives it from the initial sequence numbers
+    alone. Neither can be moved until the other has gone.
+    """
     net.use_curve(0)
     wire, ends = Wire(net, net.s), []
     for port in (PORT, PORT + 1):

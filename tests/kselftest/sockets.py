@@ -38,7 +38,7 @@ def move_both(net, connection):
 
 @case(mapped=("server", "client", "both"))
 def ipv4_on_ipv6_sockets(net, mapped):
-    """S1."""
+    """An IPv6 socket carries IPv4. After the moves, every way to ask gives the same addresses."""
     listener = net.listen(family=socket.AF_INET if mapped == "client" else socket.AF_INET6)
     client = (
         net.dial() if mapped == "server" else net.dial(family=socket.AF_INET6, to=f"::ffff:{net.S}")
@@ -61,7 +61,7 @@ def ipv4_on_ipv6_sockets(net, mapped):
 
 @case(BOTH, mover=ROLES, listener=("closed", "full", "reuseport", "bound", "unaccepted"))
 def whatever_the_listener(net, mover, listener):
-    """S2."""
+    """A move does not depend on the state of the listener, which still accepts afterwards."""
     prepare = abi.option(socket.SO_REUSEPORT, listener == "reuseport", SOL)
     group = [net.listen(prepare, net.S * (listener == "bound"), backlog=1)]
     if listener == "reuseport":
@@ -94,7 +94,7 @@ def whatever_the_listener(net, mover, listener):
 
 @case(BOTH)
 def kernel_tls(net):
-    """S4."""
+    """Both ends move while the kernel encrypts the stream."""
     connection = net.connect()
     for end, keys in ((connection.client, (1, 2)), (connection.server, (2, 1))):
         end.sock.setsockopt(TCP, TCP_ULP, b"tls")
@@ -109,7 +109,7 @@ def kernel_tls(net):
 
 @case(BOTH)
 def sendfile_splice_and_epoll(net):
-    """S4."""
+    """The client moves during a transfer that uses neither send() nor recv()."""
     size = 1_000_000
     net.shape()
     connection = net.connect()
@@ -142,7 +142,7 @@ def sendfile_splice_and_epoll(net):
 
 @case(BOTH, mover=("sender", "receiver"), opens=("before", "after"))
 def zero_window(net, mover, opens):
-    """S4. If the window opens before the move, the update is lost."""
+    """The receiver's window is shut. If it opens before the move, the update is lost."""
     net.nat()
     size = 300_000
     prepare = [abi.option(socket.SO_RCVBUF, 20_000, SOL), abi.option(32, 2 * size, SOL)]
@@ -158,7 +158,7 @@ def zero_window(net, mover, opens):
 
 @case(BOTH, tcp=("no_sack", "no_timestamps", "no_scaling", "no_options", "ecn", "bbr", "reno"))
 def tcp_variants(net, tcp):
-    """S4."""
+    """The connection keeps its TCP options and its congestion control through moves."""
     settings = {
         "no_sack": {"sack": 0},
         "no_timestamps": {"timestamps": 0},
@@ -190,7 +190,7 @@ def sockaddr(net, address):
 
 @case(BOTH, kind=("md5", "ao"))
 def signed_segments(net, kind):
-    """S5."""
+    """A connection with TCP-MD5 or TCP-AO works, as plain TCP."""
     key = b"sixteen byte key"
 
     def sign(peer):
@@ -212,7 +212,7 @@ def signed_segments(net, kind):
 
 @case(BOTH)
 def fast_open(net):
-    """S5. The same listener's ordinary connections can move."""
+    """A Fast Open connection is plain TCP. The same listener's ordinary connections can move."""
     net.s.sysctl("ipv4.tcp_fastopen", 3)
     listener = net.listen(abi.option(socket.TCP_FASTOPEN, 5))
     for _ in range(2):
@@ -228,7 +228,7 @@ def fast_open(net):
 
 @case(BOTH, mptcp=("both", "client", "server"))
 def multipath(net, mptcp):
-    """S5."""
+    """MPTCP works as it does without the module, and its connections are not migratable."""
 
     def make(host, side):
         return host.socket(
@@ -247,7 +247,7 @@ def multipath(net, mptcp):
 
 @case(BOTH)
 def checkpoint_and_restore(net):
-    """S5. The restored socket is plain TCP."""
+    """A socket is saved and restored with TCP_REPAIR. The restored socket is plain TCP."""
     net.m.sysctl("ipv4.tcp_timestamps", 0)
     net.m.sysctl("ipv4.tcp_window_scaling", 0)
     connection = net.connect()
@@ -274,7 +274,7 @@ def checkpoint_and_restore(net):
 
 @case(BOTH)
 def mark_picks_the_route(net):
-    """S6. Without its mark, nothing from the new address has a route."""
+    """Only a socket with SO_MARK has a route from the new address."""
     net.m.ip(net.assign("b", address := net.address("b", 7)))
     rules = [f"from {address} fwmark 7 table 2 priority 10", f"from {address} prohibit priority 11"]
     net.m.run(
@@ -295,7 +295,7 @@ def mark_picks_the_route(net):
 
 @case(BOTH)
 def bound_to_a_device(net):
-    """S6."""
+    """A socket with SO_BINDTODEVICE moves only to an address on that device."""
     net.m.ip(net.assign("a", address := net.address("a", 7)))
     connection = net.connect(
         lambda sock: (sock.setsockopt(SOL, socket.SO_BINDTODEVICE, b"a"), sock.bind((net.A, 0)))
@@ -310,7 +310,7 @@ def bound_to_a_device(net):
 
 @case(BOTH)
 def explicit_bind(net):
-    """S6. The socket's claim on its port goes with it."""
+    """A bound socket's claim on its port moves to the new address with it."""
     connection = net.connect(lambda sock: sock.bind((net.A, 700)))
     connection.client.move(net.B)
     connection.exchange()
@@ -343,7 +343,7 @@ def protect(net, address, keys=True, hosts=None):
 
 @case(BOTH, new=("protected", "no_policy", "no_keys", "server_only"))
 def ipsec(net, new):
-    """S6."""
+    """Where a policy demands IPsec, a move sends nothing in the clear."""
     protect(net, net.A)
     if new != "no_policy":
         protect(net, net.B, keys=new != "no_keys", hosts=[net.s] * (new == "server_only"))
@@ -363,7 +363,7 @@ def ipsec(net, new):
 
 @case(BOTH, taken=("here", "at_peer", "meanwhile"))
 def tuple_is_taken(net, taken):
-    """S9."""
+    """Another connection has the new 4-tuple, so the move takes another port."""
     listener = net.listen()
 
     def from_port_700(address):
@@ -398,7 +398,7 @@ def tuple_is_taken(net, taken):
 
 @case(BOTH)
 def port_is_another_users(net):
-    """S9. A move gets no address and port that bind() would have refused."""
+    """A move gets no address and port that bind() would have refused."""
     listener = net.m.socket(net.family)
     os.fchown(listener.fileno(), 1001, 1001)
     listener.bind((net.B, 8080))
@@ -411,7 +411,7 @@ def port_is_another_users(net):
 
 @case(BOTH)
 def tuple_is_in_time_wait(net):
-    """S9."""
+    """The server has the new 4-tuple in TIME_WAIT, and the move takes it over."""
     listener = net.listen()
     gone = net.connect(lambda sock: sock.bind((net.B, 700)), listener=listener)
     gone.server.sock.close()
@@ -426,7 +426,7 @@ def tuple_is_in_time_wait(net):
 
 @case(BOTH)
 def namespaces_share_addresses(net):
-    """S9."""
+    """Two networks have connections with the same 4-tuple. A move affects only its own."""
     with Network(net.version) as twin:
         ours, theirs = (n.connect(lambda sock: sock.bind((net.A, 700))) for n in (net, twin))
         equal(ours.client.name, theirs.client.name)

@@ -35,7 +35,9 @@ def count_from(net, address):
 
 @case(BOTH, returns=("elsewhere", "home"))
 def stranger_resets(net, returns):
-    """P3."""
+    """Another host gets the client's address and resets the server. The server waits, sends nothing
+    but probes, and resumes when the client is back.
+    """
     connection = net.connect()
     hand_address_to_stranger(net)
     connection.server.send(10_000)
@@ -63,7 +65,9 @@ def stranger_resets(net, returns):
 
 @case(BOTH, limit=("sysctl", "socket"))
 def wait_ends(net, limit):
-    """P3. A socket's own time is passed on by its listener."""
+    """The client never returns, so the server obeys the stranger's reset in the end. A socket
+    inherits its own limit from its listener.
+    """
     if limit == "sysctl":
         net.s.sysctl("migrate.wait_timeout", 3)
     connection = net.connect(server=abi.option(abi.WAIT, 3) if limit == "socket" else None)
@@ -91,7 +95,7 @@ def wait_of_zero_is_plain_tcp(net):
 
 @case()
 def half_closed_peer_is_waited_for(net):
-    """S8."""
+    """The client has sent its FIN and is away. It still gets the server's data and FIN."""
     connection = net.connect()
     connection.client.sock.shutdown(socket.SHUT_WR)
     connection.server.receive_eof()
@@ -106,7 +110,7 @@ def half_closed_peer_is_waited_for(net):
 
 @case(BOTH, returns=("moves", "unaided"))
 def longer_than_retransmissions_last(net, returns):
-    """P13. Both ends have data, and one has no address to send it from."""
+    """The client is away until TCP would have given up. Both ends have data to send."""
     for host in (net.m, net.s):
         host.sysctl("ipv4.tcp_retries2", 3)
     connection = net.connect()
@@ -138,7 +142,7 @@ def timed_out_wait_ends(net):
 
 @case(BOTH, curve=(0, 1, 2), how=("aborts", "unread_data"))
 def peer_aborts(net, curve, how):
-    """P4."""
+    """The peer aborts, or closes with unread data. The error comes at once, as in plain TCP."""
     net.use_curve(curve)
     connection = net.connect()
     if how == "aborts":
@@ -154,7 +158,9 @@ def peer_aborts(net, curve, how):
 
 @case(BOTH, victim=ROLES, when=("soon", "forgotten", "half_closed", "unsent_data"))
 def peer_is_killed(net, victim, when):
-    """P4. Its socket is closed, so writing to it draws a reset that no socket sent."""
+    """The peer's socket is closed, so writing to it draws a reset that no socket sent. The error is
+    that of plain TCP, with no wait.
+    """
     connection = net.connect()
     dead, writer = connection.ends(victim)
     if when == "forgotten":
@@ -185,7 +191,9 @@ def peer_is_killed(net, victim, when):
 
 @case()
 def abort_behind_lost_data(net):
-    """P4. TCP does not take that reset, and the one that its ACK then draws has no mark."""
+    """An abort follows lost data, so TCP answers it with an ACK. The reset that this ACK draws has
+    no mark, and the connection must still end without a wait.
+    """
     connection = net.connect()
     net.block(f"{net.ip} saddr {net.S} tcp flags & rst == 0")
     connection.server.send(1000)
@@ -196,7 +204,7 @@ def abort_behind_lost_data(net):
 
 @case(BOTH)
 def abort_is_lost(net):
-    """P4. The host still marks its resets for a connection that it has just aborted."""
+    """The abort is lost. The host marks its next reset for that connection too."""
     Middlebox(net, rule := once("abort", "drop"))
     connection = net.connect()
     connection.server.abort()
@@ -208,7 +216,7 @@ def abort_is_lost(net):
 
 @case(BOTH)
 def abort_while_away(net):
-    """P4. The move is refused with a mark."""
+    """The server aborts while the client is away, and refuses its move with a marked reset."""
     connection = net.connect()
     net.s.expect(KeyDerived=1)
     net.lose(net.A)
@@ -258,7 +266,7 @@ def abort_ends_a_wait(net):
 
 @case(BOTH)
 def peer_rebooted(net):
-    """P5. Closing in repair mode tells the peer nothing."""
+    """The peer has forgotten the connection. Closing in repair mode stands in for a reboot."""
     net.m.sysctl("migrate.wait_timeout", 3)
     connection = net.connect()
     net.listen()
@@ -281,7 +289,7 @@ def firewall_that_resets_data(net):
 
 @case(trouble=("silence", "reset"), limit=("user_timeout", "keepalive"))
 def applications_limit_wins(net, trouble, limit):
-    """S7. The wait would last 240 seconds."""
+    """TCP_USER_TIMEOUT or keepalive ends a wait that would otherwise last 240 seconds."""
 
     def prepare(sock):
         if limit == "user_timeout":
