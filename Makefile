@@ -52,6 +52,7 @@ test-debug:  ## run some tests on the sanitizer kernel, or those that CASE names
 	@tests/vm/debug.sh
 
 test-series: deps  ## compile the patched files without the option, and without IPv6
+	@tests/build/run.sh
 	@$(BUILD)/series.sh variants
 
 test-packages: deps  ## boot the Debian packages, and try the other ways to install

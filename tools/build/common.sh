@@ -16,11 +16,12 @@ RUFF=$CACHE/ruff-$RUFF_VERSION/bin/ruff
 SERVER_PACKAGES=(nginx openssh-server openssh-sftp-server postgresql-15 iperf3 bind9 bind9-libs)
 SERVERS=$CACHE/servers-$(IFS=+ && echo "${SERVER_PACKAGES[*]}")
 
-# Debian's Rust has the library source that the kernel needs; rustup's would hide it.
+# The kernel needs Debian's Rust, which comes with the source of `core`. Put it before rustup's.
 export PATH=/usr/bin:$PATH:/usr/sbin:/sbin
-# Cargo goes by file times, so checkouts that build at once need one each.
+# Cargo tells what has changed by file times, so it can mistake one checkout's files for
+# another's. Checkouts that build at the same time need a target directory each.
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/target}
-# The kernel's Makefile must not take these from ours.
+# The kernel's Makefile must not inherit the options that our own make was given.
 unset MAKEFLAGS MAKELEVEL MFLAGS
 
 mkdir -p "$CACHE"
@@ -38,22 +39,68 @@ digest() {
 	sha256sum | cut -c1-16
 }
 
-# Checkouts share the cache's working trees, so builds take turns.
-lock_cache() {
-	exec 9>"$CACHE/lock"
-	flock -n 9 || {
+# take_lock OPTIONS... DESCRIPTOR: like flock, but says so when it has to wait.
+take_lock() {
+	flock -n "$@" || {
 		say "waiting for another build that uses $CACHE"
-		flock 9
+		flock "$@"
 	}
 }
 
-# Turns $1.part into $1, and drops the results that were used longest ago.
+# lock_cache [NAME]: checkouts share the cache's build directories, so the builds that use
+# the same one take turns. Without a name, it locks the base kernel's. The lock lasts
+# until the script ends or takes another.
+# shellcheck disable=SC2120
+lock_cache() {
+	exec 9>"$CACHE/lock${1:+-$1}"
+	take_lock 9
+}
+
+# publish RESULT: turns RESULT.part into RESULT, and drops the results that were used longest ago.
 publish() {
 	rm -rf "$1"
 	mv "$1.part" "$1"
-	find "$CACHE/out" -mindepth 1 -maxdepth 1 -printf '%T@ %p\n' | sort -rn |
+	touch "$1"
+	find "$CACHE/out" -ignore_readdir_race -mindepth 1 -maxdepth 1 -printf '%T@ %p\n' | sort -rn |
 		tail -n +49 | cut -d' ' -f2- | xargs -r -d'\n' rm -rf
 }
+
+# cached NAME LOCK INPUTS BUILD: prints the directory that holds a build's result, and builds
+# it first if the cache lacks it. The function INPUTS prints everything that the result
+# depends on. The function BUILD fills the directory that it is given, under the lock LOCK.
+cached() (
+	local out locked='' built=''
+
+	while :; do
+		out=$CACHE/out/$1-$("$3" | digest)
+		if [ -d "$out" ]; then
+			break
+		elif [ -z "$locked" ]; then
+			# Look again with the lock: its last holder may have built the same.
+			lock_cache "$2"
+			locked=1
+		elif [ "$built" != "$out" ]; then
+			# Look again afterwards too: if a source was edited during the
+			# build, the result may not match the key, and must not be kept.
+			built=$out
+			rm -rf "$out.part"
+			mkdir -p "$out.part"
+			"$4" "$out.part"
+		else
+			publish "$out"
+		fi
+	done
+	touch "$out"
+	echo "$out"
+)
+
+# hash_sources PATH...: prints a hash of each file at or below these paths of the checkout.
+# It leaves out tests and manual pages, which no program is built from.
+hash_sources() (
+	cd "$ROOT"
+	find "$@" \( -name tests -o -name tests.rs -o -name target \) -prune -o -type f ! -name '*.[58]' -print0 |
+		LC_ALL=C sort -z | xargs -0 sha256sum
+)
 
 # kmake SOURCE OBJECTS ARGUMENTS...
 kmake() {

@@ -1,9 +1,11 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Builds the test kernel and the module, and prints the directory that holds
-# bzImage and tcp_migrate.ko. With "clippy", lints the module instead.
-# With "install ROOT", puts both under ROOT and prints the release; there,
-# $OBJECTS may name the build directory of another kernel.
+# Builds the kernel that $KERNEL names and the module for it, and prints the directory that
+# holds bzImage and tcp_migrate.ko. With an argument, it does something else:
+#
+#   clippy         lint the module
+#   install ROOT   install the kernel and the module under ROOT, and print the kernel's
+#                  release; $OBJECTS may name the build directory of another kernel
 
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/common.sh"
@@ -17,33 +19,39 @@ case $flavour in
 base) ;;
 debug)
 	fragments+=("$ROOT/tests/vm/debug.config")
-	# Rust has KASAN only with clang.
+	# Linux allows KASAN together with Rust only when clang compiles the C.
 	toolchain=(LLVM=-22)
 	;;
 *) die "KERNEL=$flavour: choose base or debug" ;;
 esac
 
-module_files() {
-	(cd "$ROOT" && find Kbuild Cargo.toml Cargo.lock rust proc -name tests -prune -o -type f -print | sort)
-}
-
 source=$(source_id)
-kernel_key=$({
-	echo "$source $BINDGEN_VERSION"
+objects=$CACHE/objects-$flavour-$source
+# Each kernel has its own lock, so that a long build of one does not hold up the other.
+# The base kernel's is the lock without a name.
+lock=${flavour#base}
+
+kernel_inputs() {
+	echo "$source $BINDGEN_VERSION ${toolchain[*]}"
 	rustc --version
 	cc --version
-	cat "${PATCHES[@]}" "${fragments[@]}" "$ROOT"/tools/build/{kernel,source}.sh
-} | digest)
-key=$({
-	echo "$kernel_key"
-	module_files | (cd "$ROOT" && xargs sha256sum)
-} | digest)
-objects=$CACHE/objects-$flavour-$source
-out=$CACHE/out/$flavour-$key
+	series_id
+	cat "${fragments[@]}"
+	declare -f build_kernel configure kmake
+}
+
+module_inputs() {
+	kernel_inputs
+	hash_sources Kbuild Cargo.toml Cargo.lock rust proc
+	declare -f build_module build_both
+}
 
 build_kernel() {
-	tree=$(patched_tree "$source")
-	[ "$(cat "$objects/key" 2>/dev/null)" != "$kernel_key" ] || return 0
+	local key
+
+	key=$(kernel_inputs | digest)
+	use_tree "$source"
+	[ "$(cat "$objects/key" 2>/dev/null)" != "$key" ] || return 0
 
 	say "building the $flavour kernel (the first time, 10 minutes or more on 2 cores)"
 	mkdir -p "$objects"
@@ -51,12 +59,13 @@ build_kernel() {
 	cat "${fragments[@]}" >"$objects/fragment"
 	configure "$tree" "$objects" "$objects/fragment" "${toolchain[@]}"
 	kmake "$tree" "$objects" "${toolchain[@]}" bzImage modules
-	echo "$kernel_key" >"$objects/key"
+	echo "$key" >"$objects/key"
 }
 
-# Linux 6.12 builds a module where its source is, so give it a copy.
-# Cargo wants to see every member of the workspace.
 # build_module DIRECTORY [MAKE ARGUMENTS...]
+# Linux 6.12 writes a module's objects beside its source, so the build uses a copy of the
+# source in DIRECTORY. The copy includes the tools and the tests, because Cargo reads every
+# member of the workspace. rsync compares contents, so unchanged files keep their times.
 build_module() {
 	mkdir -p "$1"
 	rsync -rc --delete --include-from=<(
@@ -66,15 +75,26 @@ build_module() {
 	kmake "$tree" "$objects" "${toolchain[@]}" M="$1" "${@:2}" modules
 }
 
-if [ "${1:-}" = clippy ]; then
-	lock_cache
+# build_both DIRECTORY
+build_both() {
+	build_kernel
+	say "building the module"
+	build_module "$objects-module"
+	cp "$objects/arch/x86/boot/bzImage" "$objects-module/tcp_migrate.ko" "$1"
+	cp -r "$tree/tools/testing/selftests/"{kselftest,run_kselftest.sh} "$1"
+}
+
+lint_module() {
+	lock_cache "$lock"
 	build_kernel
 	build_module "$objects-clippy" CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror
-	exit
-fi
+}
 
-if [ "${1:-}" = install ]; then
-	lock_cache
+# install_both ROOT
+install_both() {
+	local module release what
+
+	lock_cache "$lock"
 	if [ -n "${OBJECTS:-}" ]; then
 		if ! grep -qsx CONFIG_TCP_MIGRATE=y "$OBJECTS/.config" || [ ! -e "$OBJECTS/rust/libcore.rmeta" ]; then
 			die "OBJECTS=$OBJECTS is no kernel build with CONFIG_TCP_MIGRATE and CONFIG_RUST"
@@ -89,25 +109,18 @@ if [ "${1:-}" = install ]; then
 	build_module "$module"
 	release=$(cat "$objects/include/config/kernel.release")
 	for what in "" "M=$module"; do
-		kmake "$tree" "$objects" "${toolchain[@]}" ${what:+"$what"} INSTALL_MOD_PATH="$2" INSTALL_MOD_STRIP=1 modules_install
+		kmake "$tree" "$objects" "${toolchain[@]}" ${what:+"$what"} INSTALL_MOD_PATH="$1" INSTALL_MOD_STRIP=1 modules_install
 	done
-	rm -f "$2/lib/modules/$release/build"
-	install -Dm644 "$objects/arch/x86/boot/bzImage" "$2/boot/vmlinuz-$release"
-	install -m644 "$objects/.config" "$2/boot/config-$release"
-	install -m644 "$objects/System.map" "$2/boot/System.map-$release"
+	rm -f "$1/lib/modules/$release/build"
+	install -Dm644 "$objects/arch/x86/boot/bzImage" "$1/boot/vmlinuz-$release"
+	install -m644 "$objects/.config" "$1/boot/config-$release"
+	install -m644 "$objects/System.map" "$1/boot/System.map-$release"
 	echo "$release"
-	exit
-fi
+}
 
-if [ ! -d "$out" ]; then
-	lock_cache
-	build_kernel
-	say "building the module"
-	build_module "$objects-module"
-	mkdir -p "$out.part"
-	cp "$objects/arch/x86/boot/bzImage" "$objects-module/tcp_migrate.ko" "$out.part"
-	cp -r "$tree/tools/testing/selftests/"{kselftest,run_kselftest.sh} "$out.part"
-	publish "$out"
-fi
-touch "$out"
-echo "$out"
+case ${1:-} in
+'') cached "$flavour" "$lock" module_inputs build_both ;;
+clippy) lint_module ;;
+install) install_both "${2:?name the root to install under}" ;;
+*) die "usage: $0 [clippy | install ROOT]" ;;
+esac

@@ -1,22 +1,44 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
-# Kernel source: unpacking $LINUX, and keeping a copy of it patched.
+# The kernel's source: unpacks $LINUX, and keeps a copy of it with the series applied.
+#
+# The series has two parts. patches/files holds the files that we add, at their paths in
+# the kernel's tree. The patches change Linux's own files, so they belong to one line of Linux.
 
-PATCHES=("$ROOT"/patches/*.patch)
+LINE=6.12
+FILES=$ROOT/patches/files
+SERIES=$ROOT/patches/$LINE
+PATCHES=("$SERIES"/*.patch)
 
-# Names the contents of $LINUX, a tarball or a tree.
+# Prints a hash that stands for the contents of $LINUX, which is a tarball or a tree.
 source_id() {
+	local memo
+
 	[ -e "$LINUX" ] || die "LINUX=$LINUX does not exist"
 	if [ -d "$LINUX" ]; then
 		(cd "$LINUX" && find . -name .git -prune -o -type f -printf '%p %s %T@\n') | sort | digest
-	else
-		digest <"$LINUX"
+		return
 	fi
+	# Hashing a tarball takes a second, so remember the hash until the file changes.
+	memo=$CACHE/tarball-$(stat -L -c '%d %i %s %y %z' "$LINUX" | digest)
+	if [ ! -s "$memo" ]; then
+		digest <"$LINUX" >"$memo.$$"
+		mv "$memo.$$" "$memo"
+	fi
+	cat "$memo"
+}
+
+# Prints a hash of the whole series.
+series_id() {
+	{
+		cat "${PATCHES[@]}"
+		(cd "$FILES" && added_files | xargs sha256sum)
+	} | digest
 }
 
 check_version() {
-	if ! grep -qsx 'VERSION = 6' "$1/Makefile" || ! grep -qx 'PATCHLEVEL = 12' "$1/Makefile"; then
-		die "LINUX=$LINUX is not the source of Linux 6.12.y"
+	if ! grep -qsx "VERSION = ${LINE%.*}" "$1/Makefile" || ! grep -qx "PATCHLEVEL = ${LINE#*.}" "$1/Makefile"; then
+		die "LINUX=$LINUX is not the source of Linux $LINE.y"
 	fi
 }
 
@@ -28,7 +50,7 @@ unpack() {
 	if [ -d "$LINUX" ]; then
 		check_version "$LINUX"
 		rsync -a --exclude=/.git "$LINUX/" "$1.part"
-		# A separate object directory needs a tree that holds no build.
+		# Kbuild refuses to build into a separate directory if the tree itself holds a build.
 		make -s -C "$1.part" mrproper
 	else
 		tar -xf "$LINUX" --strip-components=1 -C "$1.part"
@@ -37,34 +59,53 @@ unpack() {
 	mv "$1.part" "$1"
 }
 
+# Prints the path in the kernel's tree of each file that we add.
+added_files() {
+	find "$FILES" -type f -printf '%P\n' | LC_ALL=C sort
+}
+
+# Prints the path of each file that the series adds or changes.
+touched_files() {
+	{
+		added_files
+		sed -n 's|^diff --git a/\([^ ]*\) .*|\1|p' "${PATCHES[@]}"
+	} | sort -u
+}
+
+# add_files DIRECTORY
+add_files() {
+	local file
+	for file in $(added_files); do
+		[ ! -e "$1/$file" ] || die "$LINUX already has $file, which the series adds"
+		install -D -m644 "$FILES/$file" "$1/$file"
+	done
+}
+
 # apply_series DIRECTORY
 apply_series() {
 	local patch
+
+	add_files "$1"
 	for patch in "${PATCHES[@]}"; do
 		patch -s -p1 -f --no-backup-if-mismatch -d "$1" <"$patch" >&2 ||
 			die "${patch##*/} does not apply to $LINUX"
 	done
 }
 
-patched_files() {
-	sed -n 's|^diff --git a/\([^ ]*\) .*|\1|p' "${PATCHES[@]}" | sort -u
-}
-
-# Prints the path of a tree with the current series applied. Files that a new
-# series leaves as they were keep their times, so the next build is short.
-# The tree's .pristine holds the original of each file that was ever patched.
-patched_tree() {
-	local tree=$CACHE/linux-$1 stage file
+# Brings $tree to this checkout's series, from whichever series it has. It writes only the
+# files that differ, so that make rebuilds no more than it must. In the tree, .touched lists
+# each file that any series has touched, and .pristine holds Linux's version of those files.
+update_tree() {
+	local stage=$tree.stage file
 
 	[ -d "$tree" ] || unpack "$tree"
 	mkdir -p "$tree/.pristine"
 	touch "$tree/.touched"
-	for file in $(patched_files | comm -23 - "$tree/.touched"); do
+	for file in $(touched_files | grep -vxFf "$tree/.touched"); do
 		[ ! -e "$tree/$file" ] || install -D -m644 "$tree/$file" "$tree/.pristine/$file"
 	done
-	patched_files | sort -u - "$tree/.touched" -o "$tree/.touched"
+	touched_files | sort -u - "$tree/.touched" -o "$tree/.touched"
 
-	stage=$CACHE/stage
 	rm -rf "$stage"
 	cp -r "$tree/.pristine" "$stage"
 	apply_series "$stage"
@@ -76,11 +117,38 @@ patched_tree() {
 		fi
 	done <"$tree/.touched"
 	rm -rf "$stage"
+}
+
+# Prints what changes when either this checkout's series or the contents of $tree do.
+tree_state() {
+	series_id
+	(cd "$tree" && xargs sha256sum <.touched) 2>/dev/null || true
+}
+
+# use_tree SOURCE_ID: sets $tree to a copy of $LINUX with the series applied, and keeps it
+# so until the script ends. Any number of builds can use the tree at once. Only a checkout
+# with a different series has to wait for them.
+use_tree() {
+	tree=$CACHE/linux-$1
+	exec 7>"$CACHE/lock-linux-$1"
+	take_lock --shared 7
+	until tree_state | cmp -s - "$tree/.state"; do
+		take_lock --exclusive 7
+		update_tree
+		tree_state >"$tree/.state"
+		take_lock --shared 7
+	done
+}
+
+# patched_tree SOURCE_ID: prints the tree's path, for a build that reads no file of the series.
+patched_tree() {
+	use_tree "$1"
 	echo "$tree"
 }
 
-# configure SOURCE OBJECTS FRAGMENT [MAKE ARGUMENTS...]: tinyconfig plus the
-# fragment, whose last line for each option must hold afterwards.
+# configure SOURCE OBJECTS FRAGMENT [MAKE ARGUMENTS...]: configures a kernel as tinyconfig
+# plus the fragment. If the fragment sets an option twice, the last line counts. It fails
+# if Kconfig drops an option that the fragment sets.
 configure() {
 	local tree=$1 objects=$2 fragment=$3 unmet
 	local make=(kmake "$tree" "$objects" "${@:4}" KCONFIG_CONFIG="$objects/new.config")

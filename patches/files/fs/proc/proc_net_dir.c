@@ -1,0 +1,278 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Directories under /proc/net with a file for each of many short-lived
+ * objects. No proc_dir_entry is made for a file: its inode points at the
+ * directory's, whose use count keeps the callbacks and the namespace alive.
+ */
+
+#include <linux/capability.h>
+#include <linux/cred.h>
+#include <linux/fs.h>
+#include <linux/hash.h>
+#include <linux/poll.h>
+#include <linux/proc_fs.h>
+#include <linux/proc_net_dir.h>
+#include <linux/seq_file.h>
+#include <linux/uaccess.h>
+#include <net/net_namespace.h>
+
+#include "internal.h"
+
+#define NET_DIR_WRITE_MAX	256
+#define NET_DIR_FIRST_POS	2	/* after . and .. */
+
+/* Static, since a poller can outlast the directory and whoever made it. */
+static wait_queue_head_t net_file_waiters[256];
+
+static wait_queue_head_t *net_file_waitqueue(const void *net, unsigned long id)
+{
+	id += hash_ptr(net, 32);
+	return &net_file_waiters[id % ARRAY_SIZE(net_file_waiters)];
+}
+
+static int __init net_dir_init(void)
+{
+	int i;
+
+	for (i = 0; i < ARRAY_SIZE(net_file_waiters); i++)
+		init_waitqueue_head(&net_file_waiters[i]);
+	return 0;
+}
+fs_initcall(net_dir_init);
+
+void proc_net_dir_notify(const struct net *net, unsigned long id)
+{
+	if (wq_has_sleeper(net_file_waitqueue(net, id)))
+		wake_up_interruptible(net_file_waitqueue(net, id));
+}
+EXPORT_SYMBOL_GPL(proc_net_dir_notify);
+
+static unsigned long net_file_id(const struct inode *inode)
+{
+	return S_ISDIR(inode->i_mode) ? 0 : (unsigned long)inode->i_private;
+}
+
+static u32 net_file_version(struct inode *inode)
+{
+	struct proc_dir_entry *de = PDE(inode);
+	u32 version;
+
+	if (!use_pde(de))
+		return 0;
+	version = de->net_dir_ops->version(de->data, net_file_id(inode));
+	unuse_pde(de);
+	return version;
+}
+
+/* Clear of the numbers that proc_alloc_inum() hands out. */
+static ino_t net_file_ino(unsigned long id)
+{
+	return 0x80000000U | (id & 0x3fffffffU);
+}
+
+static int net_file_show(struct seq_file *seq, void *v)
+{
+	struct inode *inode = seq->private;
+	struct proc_dir_entry *de = PDE(inode);
+	int err;
+
+	WRITE_ONCE(seq->poll_event, net_file_version(inode));
+	if (!use_pde(de))
+		return -EIO;
+	err = de->net_dir_ops->show(de->data, net_file_id(inode), seq);
+	unuse_pde(de);
+	return err;
+}
+
+static int net_file_open(struct inode *inode, struct file *file)
+{
+	return single_open(file, net_file_show, inode);
+}
+
+/* Ready until @file is read, and again whenever it has changed since. If it
+ * were always readable, epoll would show the wakeups of a shared queue.
+ */
+static __poll_t poll_version(struct file *file, poll_table *wait, u32 seen)
+{
+	struct inode *inode = file_inode(file);
+	u32 version;
+
+	poll_wait(file, net_file_waitqueue(PDE(inode)->data, net_file_id(inode)), wait);
+	/* Pairs with wq_has_sleeper(). */
+	smp_mb();
+	version = net_file_version(inode);
+	if (!version)
+		return DEFAULT_POLLMASK | EPOLLPRI | EPOLLHUP;
+	return version != seen ? DEFAULT_POLLMASK | EPOLLPRI : 0;
+}
+
+static __poll_t net_file_poll(struct file *file, poll_table *wait)
+{
+	struct seq_file *seq = file->private_data;
+
+	return poll_version(file, wait, READ_ONCE(seq->poll_event));
+}
+
+static ssize_t net_file_write(struct file *file, const char __user *ubuf,
+			      size_t len, loff_t *ppos)
+{
+	struct inode *inode = file_inode(file);
+	struct proc_dir_entry *de = PDE(inode);
+	u8 buf[NET_DIR_WRITE_MAX];
+	int err;
+
+	if (len > sizeof(buf))
+		return -EINVAL;
+	if (copy_from_user(buf, ubuf, len))
+		return -EFAULT;
+
+	if (!use_pde(de))
+		return -EIO;
+	err = de->net_dir_ops->write(de->data, net_file_id(inode),
+				     buf, len, file->f_flags & O_NONBLOCK);
+	unuse_pde(de);
+	return err ? : (ssize_t)len;
+}
+
+static const struct file_operations net_file_fops = {
+	.open		= net_file_open,
+	.read		= seq_read,
+	.write		= net_file_write,
+	.poll		= net_file_poll,
+	.llseek		= seq_lseek,
+	.release	= single_release,
+};
+
+/* CAP_NET_ADMIN takes the place of CAP_DAC_OVERRIDE for writing. */
+static int net_file_permission(struct mnt_idmap *idmap, struct inode *inode,
+			       int mask)
+{
+	struct proc_dir_entry *de = PDE(inode);
+	struct net *net = de->data;
+	bool admin;
+
+	if (mask & MAY_EXEC)
+		return -EACCES;
+	if (!(mask & MAY_WRITE) || uid_eq(current_fsuid(), inode->i_uid))
+		return 0;
+	if (mask & MAY_NOT_BLOCK)
+		return -ECHILD;
+
+	if (!use_pde(de))
+		return -ENOENT;
+	admin = ns_capable(net->user_ns, CAP_NET_ADMIN);
+	unuse_pde(de);
+	return admin ? 0 : -EACCES;
+}
+
+/* Truncation is what a shell does before it writes. */
+static int net_file_setattr(struct mnt_idmap *idmap, struct dentry *dentry,
+			    struct iattr *attr)
+{
+	return attr->ia_valid & (ATTR_MODE | ATTR_UID | ATTR_GID) ? -EPERM : 0;
+}
+
+static const struct inode_operations net_file_iops = {
+	.permission	= net_file_permission,
+	.setattr	= net_file_setattr,
+};
+
+static struct dentry *net_dir_lookup(struct inode *dir, struct dentry *dentry,
+				     unsigned int flags)
+{
+	struct proc_dir_entry *de = PDE(dir);
+	struct proc_net_dirent ent;
+	struct inode *inode;
+	bool found;
+
+	if (!use_pde(de))
+		return ERR_PTR(-ENOENT);
+	found = de->net_dir_ops->find(de->data, dentry->d_name.name,
+				      dentry->d_name.len, &ent);
+	unuse_pde(de);
+	if (!found)
+		return ERR_PTR(-ENOENT);
+
+	inode = new_inode(dir->i_sb);
+	if (!inode)
+		return ERR_PTR(-ENOMEM);
+	pde_get(de);
+	PROC_I(inode)->pde = de;
+	simple_inode_init_ts(inode);
+	inode->i_ino = net_file_ino(ent.id);
+	inode->i_private = (void *)ent.id;
+	inode->i_mode = S_IFREG | 0644;
+	inode->i_uid = KUIDT_INIT(ent.uid);
+	inode->i_gid = de->gid;
+	inode->i_op = &net_file_iops;
+	inode->i_fop = &net_file_fops;
+
+	/* Never cached, since a name can come to stand for something else. */
+	d_set_d_op(dentry, &proc_net_dentry_ops);
+	return d_splice_alias(inode, dentry);
+}
+
+static int net_dir_readdir(struct file *file, struct dir_context *ctx)
+{
+	struct proc_dir_entry *de = PDE(file_inode(file));
+	struct proc_net_dirent ent;
+
+	if (!ctx->pos)
+		WRITE_ONCE(file->private_data,
+			   (void *)(unsigned long)net_file_version(file_inode(file)));
+	if (!dir_emit_dots(file, ctx) || !use_pde(de))
+		return 0;
+	while (de->net_dir_ops->next(de->data, ctx->pos - NET_DIR_FIRST_POS, &ent)) {
+		ctx->pos = ent.id + NET_DIR_FIRST_POS;
+		if (!dir_emit(ctx, ent.name, strlen(ent.name),
+			      net_file_ino(ent.id), DT_REG))
+			break;
+		ctx->pos++;
+		cond_resched();
+	}
+	unuse_pde(de);
+	return 0;
+}
+
+static __poll_t net_dir_poll(struct file *file, poll_table *wait)
+{
+	return poll_version(file, wait, (unsigned long)READ_ONCE(file->private_data));
+}
+
+static const struct inode_operations net_dir_iops = {
+	.lookup		= net_dir_lookup,
+};
+
+static const struct file_operations net_dir_fops = {
+	.llseek		= default_llseek,
+	.read		= generic_read_dir,
+	.iterate_shared	= net_dir_readdir,
+	.poll		= net_dir_poll,
+};
+
+struct proc_dir_entry *proc_create_net_dir(struct net *net, const char *name,
+					   const struct proc_net_dir_ops *ops)
+{
+	struct proc_dir_entry *de, *parent = net->proc_net;
+
+	de = __proc_create(&parent, name, S_IFDIR | 0555, 2);
+	if (!de)
+		return NULL;
+	de->data = net;
+	de->net_dir_ops = ops;
+	de->proc_iops = &net_dir_iops;
+	de->proc_dir_ops = &net_dir_fops;
+	pde_force_lookup(de);
+	return proc_register(parent, de);
+}
+EXPORT_SYMBOL_GPL(proc_create_net_dir);
+
+void proc_remove_net_dir(struct proc_dir_entry *de)
+{
+	int i;
+
+	proc_remove(de);
+	for (i = 0; i < ARRAY_SIZE(net_file_waiters); i++)
+		wake_up_interruptible(&net_file_waiters[i]);
+}
+EXPORT_SYMBOL_GPL(proc_remove_net_dir);
