@@ -39,6 +39,7 @@ test-host: deps
 	@$(BUILD)/trace.sh test
 	@tests/model/run.sh
 	@tests/fuzz/run.sh
+	@tests/packages/units.sh
 
 test-vm: deps
 	@tests/vm/check.sh

@@ -13,7 +13,8 @@ BINDGEN_VERSION=0.73.2
 BINDGEN=$CACHE/bindgen-$BINDGEN_VERSION/bin/bindgen
 RUFF_VERSION=0.14.0
 RUFF=$CACHE/ruff-$RUFF_VERSION/bin/ruff
-SERVER_PACKAGES=(nginx openssh-server openssh-sftp-server postgresql-15 iperf3 bind9 bind9-libs)
+SERVER_PACKAGES=(nginx openssh-server openssh-sftp-server postgresql-15 iperf3 bind9 bind9-libs keepalived
+	cloud-init ifupdown dbus dbus-system-bus-common)
 SERVERS=$CACHE/servers-$(IFS=+ && echo "${SERVER_PACKAGES[*]}")
 
 # The kernel needs Debian's Rust, which comes with the source of `core`. Put it before rustup's.
