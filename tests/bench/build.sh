@@ -8,7 +8,7 @@
 cd "$ROOT/tests/bench"
 out=$CACHE/out/bench-$({
 	rustc --version
-	find Cargo.* src ../../tools/library -type f | sort | xargs sha256sum
+	find ../Cargo.* Cargo.toml src ../netns ../../tools/library -type f | sort | xargs sha256sum
 } | digest)
 if [ ! -d "$out" ]; then
 	exec 8>"$CACHE/bench-lock"
@@ -17,13 +17,13 @@ if [ ! -d "$out" ]; then
 	# Checkouts share the dependencies. Cargo could mistake another's files for ours.
 	export CARGO_TARGET_DIR=$CACHE/bench-target
 	if [ "$(cat "$CARGO_TARGET_DIR/checkout" 2>/dev/null)" != "$ROOT" ]; then
-		cargo clean --quiet --release -p migrate-bench -p tcp-migrate
+		cargo clean --quiet --profile measure -p migrate-bench -p migrate-netns -p tcp-migrate
 		mkdir -p "$CARGO_TARGET_DIR"
 		echo "$ROOT" >"$CARGO_TARGET_DIR/checkout"
 	fi
-	cargo build --quiet --locked --release
+	cargo build --quiet --locked --profile measure
 	mkdir -p "$out.part"
-	cp "$CARGO_TARGET_DIR/release/migrate-bench" "$out.part"
+	cp "$CARGO_TARGET_DIR/measure/migrate-bench" "$out.part"
 	publish "$out"
 fi
 touch "$out"

@@ -5,5 +5,5 @@
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/../../tools/build/common.sh"
 
-cd "$ROOT/tests/model"
-exec cargo run --quiet --release --locked -- "$@"
+cd "$ROOT/tests"
+exec cargo run --quiet --locked --profile model -p migrate-model -- "$@"

@@ -7,7 +7,7 @@
 
 cd "$ROOT"
 export RUFF_NO_CACHE=true
-workspaces=(. tests/{bench,fuzz,model,soak})
+workspaces=(. tests)
 
 # cargo_each SUBCOMMAND ARGUMENTS...
 cargo_each() {

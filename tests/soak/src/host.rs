@@ -2,13 +2,13 @@
 
 //! A network namespace with one link and several addresses of each family.
 
-use crate::{sys, tally};
+use crate::tally;
 use anyhow::{ensure, Context, Result};
 use fastrand::Rng;
-use std::fs::{self, File};
+use migrate_netns::Namespace;
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::os::fd::AsRawFd;
+use std::ops::Deref;
 use std::process::{Child, Command, Stdio};
 
 pub const FILES: &str = "/proc/thread-self/net/migrate";
@@ -17,29 +17,25 @@ pub const FILES: &str = "/proc/thread-self/net/migrate";
 pub const STEADY: u8 = 3;
 
 pub struct Host {
-    namespace: File,
+    namespace: Namespace,
     number: u8,
+}
+
+impl Deref for Host {
+    type Target = Namespace;
+
+    fn deref(&self) -> &Namespace {
+        &self.namespace
+    }
 }
 
 impl Host {
     /// The two hosts of a link have different numbers.
     pub fn new(number: u8) -> Result<Self> {
-        sys::unshare_net().context("making a namespace")?;
-        let namespace = File::open("/proc/thread-self/ns/net")?;
+        let namespace = Namespace::new()?;
         let host = Self { namespace, number };
         host.sysctl("ipv6/conf/default/accept_dad", 0)?;
         Ok(host)
-    }
-
-    /// Puts the calling thread in this host until it enters another.
-    pub fn enter(&self) -> Result<()> {
-        Ok(sys::enter_net(&self.namespace)?)
-    }
-
-    /// What `ip` calls this namespace.
-    pub fn path(&self) -> String {
-        let (process, fd) = (std::process::id(), self.namespace.as_raw_fd());
-        format!("/proc/{process}/fd/{fd}")
     }
 
     pub fn address(&self, v6: bool, index: u8) -> IpAddr {
@@ -64,11 +60,6 @@ impl Host {
         format!("address {verb} {v4}/24 dev wire\naddress {verb} {v6}/64 dev wire\n")
     }
 
-    pub fn sysctl(&self, name: &str, value: u32) -> Result<()> {
-        self.enter()?;
-        fs::write(format!("/proc/sys/net/{name}"), value.to_string()).context(name.to_owned())
-    }
-
     /// Starts `ip` or `tc`.
     pub fn batch(&self, program: &str) -> Result<Batch> {
         self.enter()?;
@@ -85,14 +76,8 @@ impl Host {
 
     /// Adds the module's counters to the tally.
     pub fn collect_counters(&self) -> Result<()> {
-        self.enter()?;
-        let text = fs::read_to_string("/proc/thread-self/net/netstat")?;
-        let mut lines = text
-            .lines()
-            .filter_map(|line| line.strip_prefix("MigrateExt:"));
-        let (names, values) = lines.next().zip(lines.next()).context("no counters")?;
-        for (name, value) in names.split_whitespace().zip(values.split_whitespace()) {
-            tally::add(&format!("MigrateExt{name}"), value.parse()?);
+        for (name, value) in self.counters("MigrateExt")? {
+            tally::add(&name, value.try_into()?);
         }
         Ok(())
     }

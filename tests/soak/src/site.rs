@@ -4,10 +4,9 @@
 
 use crate::connection::{Connection, Dialer};
 use crate::host::{Host, STEADY};
-use crate::{machine, meddler, nap, or_exit, spawn, sys, tally, Scale};
+use crate::{machine, meddler, nap, or_exit, spawn, tally, Scale};
 use anyhow::Result;
 use fastrand::Rng;
-use std::fs::File;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::Instant;
@@ -22,7 +21,7 @@ pub struct Site {
 
 /// A thread that stayed in a namespace would keep it alive.
 fn go_home() -> Result<()> {
-    Ok(sys::enter_net(&File::open("/proc/1/ns/net")?)?)
+    migrate_netns::Namespace::initial()?.enter()
 }
 
 impl Site {

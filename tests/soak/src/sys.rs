@@ -14,17 +14,6 @@ fn check(status: impl Into<i64>) -> Result<()> {
     }
 }
 
-/// Gives this thread a new network namespace.
-pub fn unshare_net() -> Result<()> {
-    // SAFETY: It takes no pointer.
-    check(unsafe { libc::unshare(libc::CLONE_NEWNET) })
-}
-
-pub fn enter_net(namespace: &File) -> Result<()> {
-    // SAFETY: It takes no pointer.
-    check(unsafe { libc::setns(namespace.as_raw_fd(), libc::CLONE_NEWNET) })
-}
-
 pub fn set_tcp_option(socket: &impl AsRawFd, name: i32, value: &[u8]) -> Result<()> {
     let (fd, length) = (socket.as_raw_fd(), value.len() as u32);
     // SAFETY: `value` is readable for its length.

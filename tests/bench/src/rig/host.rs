@@ -1,18 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A network namespace.
+//! A network namespace, and the programs that configure it.
 
 use anyhow::{ensure, Context, Result};
-use nix::sched::{setns, unshare, CloneFlags};
+use migrate_netns::Namespace;
 use std::cell::RefCell;
-use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
-use std::os::fd::AsRawFd;
-use std::process::{self, Child, ChildStdout, Command, Stdio};
-
-fn current() -> Result<File> {
-    Ok(File::open("/proc/thread-self/ns/net")?)
-}
+use std::ops::Deref;
+use std::process::{Child, ChildStdout, Command, Stdio};
 
 /// A running `ip -batch` or `tc -batch`. Starting one for each command would take longer than
 /// some of the moves that are measured.
@@ -60,37 +55,31 @@ impl Drop for Batch {
 pub struct Host {
     ip: RefCell<Batch>,
     tc: RefCell<Option<Batch>>,
-    namespace: File,
+    namespace: Namespace,
+}
+
+impl Deref for Host {
+    type Target = Namespace;
+
+    fn deref(&self) -> &Namespace {
+        &self.namespace
+    }
 }
 
 impl Host {
     pub fn new() -> Result<Self> {
-        let outside = current()?;
-        unshare(CloneFlags::CLONE_NEWNET)?;
+        let namespace = Namespace::new()?;
+        let ip = namespace.inside(|| Batch::start("ip -oneline", "link show dev lo"))?;
         let host = Self {
-            ip: Batch::start("ip -oneline", "link show dev lo")?.into(),
+            ip: ip.into(),
             tc: None.into(),
-            namespace: current()?,
+            namespace,
         };
-        setns(outside, CloneFlags::CLONE_NEWNET)?;
         host.sysctl("ipv6/conf/default/disable_ipv6", 1)?;
         // No connection learns from an earlier one.
         host.sysctl("ipv4/tcp_no_metrics_save", 1)?;
         host.ip("link set dev lo up")?;
         Ok(host)
-    }
-
-    /// How `ip` names it.
-    pub fn path(&self) -> String {
-        format!("/proc/{}/fd/{}", process::id(), self.namespace.as_raw_fd())
-    }
-
-    pub fn inside<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let outside = current()?;
-        setns(&self.namespace, CloneFlags::CLONE_NEWNET)?;
-        let result = work();
-        setns(outside, CloneFlags::CLONE_NEWNET)?;
-        result
     }
 
     /// Runs commands, one on each line.
@@ -114,27 +103,13 @@ impl Host {
         Ok(())
     }
 
-    pub fn sysctl(&self, name: &str, value: u32) -> Result<()> {
-        let path = format!("/proc/sys/net/{name}");
-        self.inside(|| fs::write(&path, value.to_string()).context(path))
-    }
-
     /// A counter, named as `nstat` does.
     pub fn counter(&self, name: &str) -> Result<f64> {
-        let file = if name.contains("Ext") {
-            "netstat"
-        } else {
-            "snmp"
-        };
-        let text =
-            self.inside(|| Ok(fs::read_to_string(format!("/proc/thread-self/net/{file}"))?))?;
-        let lines: Vec<_> = text.lines().collect();
-        let value = lines.chunks_exact(2).find_map(|pair| {
-            let (group, names) = pair[0].split_once(": ")?;
-            let wanted = name.strip_prefix(group)?;
-            let column = names.split(' ').position(|name| name == wanted)?;
-            pair[1].split(' ').nth(column + 1)?.parse().ok()
-        });
-        value.with_context(|| format!("no counter {name}"))
+        let group = name.find("Ext").map_or("Tcp", |at| &name[..at + 3]);
+        let found = self
+            .counters(group)?
+            .into_iter()
+            .find(|(has, _)| has == name);
+        Ok(found.with_context(|| format!("no counter {name}"))?.1 as f64)
     }
 }
