@@ -12,22 +12,22 @@ pub struct Address(pub [u8; 16]);
 /// The other addresses at which one end can be reached, best first.
 pub type Addresses = arrayvec::ArrayVec<Address, 4>;
 
-/// One end of a connection.
+/// An address and a port: one end of a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Endpoint {
+pub struct SocketAddress {
     /// Its address.
     pub address: Address,
     /// Its port.
     pub port: u16,
 }
 
-/// A 4-tuple, as this host sees it.
+/// The addresses and ports of a connection, as this host sees them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Path {
+pub struct FourTuple {
     /// Our end.
-    pub local: Endpoint,
+    pub local: SocketAddress,
     /// The peer's end.
-    pub remote: Endpoint,
+    pub remote: SocketAddress,
 }
 
 impl From<IpAddr> for Address {
@@ -39,7 +39,7 @@ impl From<IpAddr> for Address {
     }
 }
 
-impl From<SocketAddr> for Endpoint {
+impl From<SocketAddr> for SocketAddress {
     fn from(socket: SocketAddr) -> Self {
         Self {
             address: socket.ip().into(),
@@ -71,10 +71,14 @@ impl Address {
         !(ip.is_unspecified() || ip.is_multicast() || ip.is_loopback() || ip == Ipv4Addr::BROADCAST)
     }
 
-    /// Whether an end that has the address `present` may name this one to its peer. A link-local
-    /// address would mean some other host there.
+    /// Whether an end whose address is `present` may give this address to its peer as another
+    /// way to reach it. A link-local address may not, since it means another host on the peer's link.
     pub fn may_stand_for(self, present: Self) -> bool {
-        self.is_unicast() && !self.is_link_local() && self.ip().is_ipv4() == present.ip().is_ipv4()
+        self.is_unicast() && !self.is_link_local() && self.has_family_of(present)
+    }
+
+    pub(crate) fn has_family_of(self, other: Self) -> bool {
+        self.ip().is_ipv4() == other.ip().is_ipv4()
     }
 
     /// Whether it has a meaning only on one link.
@@ -86,7 +90,14 @@ impl Address {
     }
 }
 
-impl Path {
+impl SocketAddress {
+    /// The same port at another address.
+    pub fn at(self, address: Address) -> Self {
+        Self { address, ..self }
+    }
+}
+
+impl FourTuple {
     /// Reads what [`fmt::Display`] writes.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let (local, remote) = core::str::from_utf8(text).ok()?.split_once("->")?;
@@ -96,7 +107,7 @@ impl Path {
         })
     }
 
-    /// The same path, as the peer sees it when no NAT lies between.
+    /// The same 4-tuple, as the peer sees it when no NAT lies between.
     pub fn reversed(self) -> Self {
         Self {
             local: self.remote,
@@ -111,13 +122,13 @@ impl fmt::Display for Address {
     }
 }
 
-impl fmt::Display for Endpoint {
+impl fmt::Display for SocketAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         SocketAddr::new(self.address.ip(), self.port).fmt(f)
     }
 }
 
-impl fmt::Display for Path {
+impl fmt::Display for FourTuple {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}->{}", self.local, self.remote)
     }

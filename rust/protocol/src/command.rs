@@ -4,7 +4,7 @@
 
 use crate::{Address, Addresses, Error};
 
-/// One write.
+/// What a user can ask of a connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
     /// `ADDRESS`
@@ -13,7 +13,7 @@ pub enum Command {
     Point {
         /// Where the peer is.
         remote: Address,
-        /// Where we are to be, if not where we are.
+        /// The local address to use, if it is to change too.
         local: Option<Address>,
     },
     /// `pause`
@@ -23,7 +23,7 @@ pub enum Command {
 }
 
 impl Command {
-    /// Words are parted by white space or commas.
+    /// Reads one write to the file. White space or commas separate its words.
     pub fn parse(text: &[u8]) -> Result<Self, Error> {
         if let Some(address) = Address::parse(text) {
             return Ok(Self::Move(address));

@@ -28,41 +28,41 @@ pub enum Topic {
 }
 
 // The tracepoints of one event fire in this order, so causes come before their effects.
-counters! {
-    Negotiate {
-        Offered Answered Negotiated KeyShared KeyResent KeyDerived
-        ListSent ListDelivered ListReceived
+macro_rules! table {
+    ($($(#[$doc:meta])* $name:ident = $number:literal, $fallback:ident;)*) => { counters! {
+        Negotiate {
+            Offered Answered Negotiated KeyShared KeyResent KeyDerived
+            ListSent ListDelivered ListReceived
 
-        FallbackDisabled FallbackLoopback FallbackSigned FallbackMptcp FallbackFastOpen
-        FallbackRepair FallbackKernel FallbackNoTimestamps FallbackInsecure FallbackNoRoom
-        FallbackNoKey FallbackNoMemory FallbackPeerPlain FallbackMirrored FallbackBlocked
-        FallbackCookie FallbackBadOffer FallbackBadKey FallbackKeyTimeout FallbackDeclined
-    }
-    Wait {
-        WaitReset WaitTimeout WaitPause WaitResumed WaitExpired
-        AbortSent AbortRepeated AbortReceived
-    }
-    Move {
-        FailedSuperseded InviteReceived RequestForwarded
-        MoveStarted MoveNewPort RequestSent ProbeSent ResponseSent MoveCompleted Repaired Nudged
-        PauseCompleted DetourSent DetourLimited Detoured InviteSent
+            $($fallback)*
+        }
+        Wait {
+            WaitReset WaitTimeout WaitPause WaitResumed WaitExpired
+            AbortSent AbortRepeated AbortReceived
+        }
+        Move {
+            FailedSuperseded InviteReceived RequestForwarded
+            MoveStarted MoveNewPort RequestSent ProbeSent ResponseSent MoveCompleted Repaired Nudged
+            PauseCompleted DetourSent DetourLimited Detoured InviteSent
 
-        FailedSyntax FailedDenied FailedNotMigratable FailedFamily FailedAddress FailedHost
-        FailedNoWait FailedNoKey FailedRefused FailedStripped FailedBadProof FailedTimedOut
-        FailedUnconfirmed FailedClosed SendFailed Starved
+            FailedSyntax FailedDenied FailedNotMigratable FailedFamily FailedAddress FailedHost
+            FailedNoWait FailedNoKey FailedRefused FailedStripped FailedBadProof FailedTimedOut
+            FailedUnconfirmed FailedClosed SendFailed Starved
 
-        RequestDeferred RequestDuplicate ChallengeSent PeerMoved PeerRepaired ResponseDuplicate
-        Adopted
-    }
-    Refuse {
-        RefusedToken RefusedCollision RefusedHash RefusedOld RefusedTupleTaken RefusedAddress
-        RefusedBacklog RefusedChallenge RefusedResponse RefusedConfirm RefusedPause RefusedRebind
-        RefusedUnreadable RefusedList RefusedInvite
-    }
+            RequestDeferred RequestDuplicate ChallengeSent PeerMoved PeerRepaired ResponseDuplicate
+            Adopted
+        }
+        Refuse {
+            RefusedToken RefusedCollision RefusedHash RefusedOld RefusedTupleTaken RefusedAddress
+            RefusedBacklog RefusedChallenge RefusedResponse RefusedConfirm RefusedPause RefusedRebind
+            RefusedUnreadable RefusedList RefusedInvite
+        }
+    } };
 }
+crate::outcome::with_fallbacks!(table);
 
 impl Counter {
-    /// The name and topic at an index that [`Counters`] yields.
+    /// The name and topic of the counter at an index that [`Counters`] yields.
     pub fn describe(index: usize) -> Option<(&'static str, Topic)> {
         Some((Self::NAMES.get(index)?, *Self::TOPICS.get(index)?))
     }

@@ -3,7 +3,8 @@
 //! Elliptic-curve Diffie-Hellman. Everything here that multiplies takes milliseconds, so a host
 //! calls it from a worker.
 
-use crate::{prefix, Key};
+use crate::bytes::{fill, prefix};
+use crate::Key;
 use elliptic_curve::group::{Curve as _, Group};
 use elliptic_curve::point::{AffineCoordinates, DecompressPoint};
 use elliptic_curve::{CurveArithmetic, FieldBytes, NonZeroScalar};
@@ -41,7 +42,7 @@ impl Drop for Secret {
 }
 
 /// One end's keys for one exchange. The default pair belongs to [`Curve::Insecure`].
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct KeyPair {
     pub(crate) secret: Secret,
     /// The public key in its wire form, left-aligned.
@@ -49,19 +50,17 @@ pub struct KeyPair {
 }
 
 /// What deriving a connection's key takes, so that it can be done without the socket's lock.
+#[derive(PartialEq, Eq, Hash)]
 pub struct Agreement {
     pub(crate) curve: Curve,
     pub(crate) secret: Secret,
     pub(crate) peer: [u8; 32],
 }
 
-/// As many of the first bytes as a field element has.
+/// Takes a field element from the start of `bytes`.
 fn field_bytes<C: CurveArithmetic>(bytes: &[u8]) -> Zeroizing<FieldBytes<C>> {
     let mut field = Zeroizing::new(FieldBytes::<C>::default());
-    field
-        .iter_mut()
-        .zip(bytes)
-        .for_each(|(to, from)| *to = *from);
+    fill(field.iter_mut(), bytes.iter().copied());
     field
 }
 
@@ -75,8 +74,9 @@ fn multiply<C: CurveArithmetic>(
     Some(core::ops::Mul::mul(point, **scalar).to_affine())
 }
 
-/// Finding y proves that x is on the curve, and both curves have prime order, so this is all the
-/// validation there is. Either y leads to the same shared x.
+/// Computes the shared key from the peer's x coordinate. Finding a y for it proves that it is on
+/// the curve, which is all the validation that a curve of prime order needs. Both values of y
+/// lead to the same key.
 fn agree<C>(x: &[u8], secret: &Secret) -> Option<Key>
 where
     C: CurveArithmetic,
@@ -85,11 +85,7 @@ where
     let peer = C::AffinePoint::decompress(&field_bytes::<C>(x), Choice::from(0)).into_option()?;
     let shared = Zeroizing::new(multiply::<C>(peer.into(), secret)?.x());
     let mut key = Key::default();
-    key.0
-        .iter_mut()
-        .rev()
-        .zip(shared.iter().rev())
-        .for_each(|(to, from)| *to = *from);
+    fill(key.0.iter_mut().rev(), shared.iter().rev().copied());
     Some(key)
 }
 

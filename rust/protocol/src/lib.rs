@@ -2,8 +2,17 @@
 
 //! The TCP connection migration protocol, as `Documentation/protocol.rst` specifies it.
 //!
-//! Nothing here allocates, reads a clock or does I/O. A host keeps one [`Connection`] for each
-//! socket, gives it [`Event`]s with the time, and carries out the [`Action`]s that come back.
+//! Nothing here allocates, reads a clock or does I/O. A host implements the traits [`Platform`],
+//! [`Host`], [`Socket`] and [`Worker`], and calls the functions of [`driver`] when TCP, a timer or
+//! a user has something to say.
+//!
+//! The layers, each of which uses only those below it:
+//!
+//! - `driver` runs one event to its end, and keeps TCP and the [`Endpoint`] up to date.
+//! - `connection` is one socket's state. It hands each event to the parts that it concerns.
+//! - `migration` has the rules that involve several parts: moves, pauses and outages.
+//! - `state` has the parts. Each keeps its fields to itself.
+//! - The other files have the vocabulary: messages, keys, numbers, counters.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -18,33 +27,46 @@
     clippy::unwrap_used
 )]
 
+mod abort_cache;
 mod address;
+pub mod bytes;
 mod command;
 mod connection;
 mod counter;
 mod curve;
+pub mod driver;
+mod endpoint;
+mod errno;
 mod event;
-mod graveyard;
+mod host;
 mod key;
+mod migration;
+mod number;
 mod offer;
 mod outcome;
+mod platform;
 mod pool;
-mod steer;
+mod state;
+mod tcp;
 mod time;
 pub mod wire;
 
-pub use address::{Address, Addresses, Endpoint, Path};
+pub use abort_cache::AbortCache;
+pub use address::{Address, Addresses, FourTuple, SocketAddress};
 pub use command::Command;
-pub use connection::{Connection, Extras, Gate, Resting, State, Status};
+pub use connection::{Connection, State, Status};
 pub use counter::{Counter, Counters, Topic};
 pub use curve::{Agreement, Curve, KeyPair};
-pub use event::{
-    Action, Context, Event, Incoming, Outgoing, Output, Rebinding, Restart, Tcp, Verdict,
-};
-pub use graveyard::Graveyard;
-pub use key::{prefix, HostSecret, Key, Role, Sequences, Token};
-pub use offer::{Answer, Obstacles, Policy, SynOption};
+pub use endpoint::{ConnectionId, Endpoint, Found};
+pub use errno::Errno;
+pub use host::{Arrival, Handle, Host, Socket, Subject, Worker};
+pub use key::{Claim, HostSecret, Key, Nonce, Proof, Role, Token};
+pub use number::{Isns, RequestNumber, SeqNumber};
+pub use offer::{Answer, Obstacles, Policy};
 pub use outcome::{Error, Fallback};
+pub use platform::{Map, NoMemory, Platform};
 pub use pool::Pool;
-pub use steer::{may_steer, steer, Directory, Found, Route, Routes, Steer};
+pub use tcp::{Gate, Incoming, Outgoing, Restart, Tcp, TcpOption, Verdict};
 pub use time::{Duration, Instant};
+
+use endpoint::LookupKey;

@@ -2,8 +2,9 @@
 
 //! Whether a new connection negotiates migration, and the options on its first two segments.
 
+use crate::bytes::{prefix, put};
 use crate::wire::{offered_bytes, Message, Segment};
-use crate::{prefix, Curve, Fallback, KeyPair};
+use crate::{Curve, Fallback, KeyPair, TcpOption};
 
 /// This many SYNs, or SYN/ACKs, carry the option. The rest go without, in case it is what gets
 /// them dropped.
@@ -32,15 +33,6 @@ pub struct Obstacles {
     pub kernel: bool,
     pub no_timestamps: bool,
     pub cookie: bool,
-}
-
-/// What a SYN or SYN/ACK carries.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SynOption {
-    /// The option.
-    pub message: Message,
-    /// Key bytes to send as TSval and TSecr.
-    pub timestamps: Option<(u32, u32)>,
 }
 
 /// What a listener remembers of a SYN that it answered.
@@ -79,9 +71,9 @@ impl Policy {
     }
 }
 
-impl SynOption {
+impl TcpOption {
     /// The offer of `public`, if it fits in `room` bytes.
-    pub(crate) fn new(curve: Curve, public: &[u8; 32], room: usize) -> Option<Self> {
+    pub(crate) fn offer(curve: Curve, public: &[u8; 32], room: usize) -> Option<Self> {
         let (timestamps, rest) = match (curve, public) {
             (Curve::P192, [a, b, c, d, e, f, g, h, rest @ ..]) => {
                 let word = |bytes: [&u8; 4]| u32::from_be_bytes(bytes.map(|byte| *byte));
@@ -124,7 +116,7 @@ impl Answer {
     /// The size of a stored answer.
     pub const SIZE: usize = 96;
 
-    /// Decides on a SYN. A listener answers in the curve that it was offered.
+    /// Decides whether to take up the offer in a SYN. The answer is in the curve that was offered.
     pub fn new(
         syn: &Segment,
         policy: &Policy,
@@ -138,12 +130,11 @@ impl Answer {
     }
 
     /// What the SYN/ACK carries when it has been sent `retransmits` times before.
-    pub fn option(&self, retransmits: u32, room: usize) -> Option<SynOption> {
-        SynOption::new(self.curve, &self.own.public, room).filter(|_| retransmits < OFFER_TRIES)
+    pub fn option(&self, retransmits: u32, room: usize) -> Option<TcpOption> {
+        TcpOption::offer(self.curve, &self.own.public, room).filter(|_| retransmits < OFFER_TRIES)
     }
 
-    /// Writes a decision where a request socket keeps it. At most 25 bytes of the peer's key are
-    /// known by then.
+    /// Writes a listener's decision into the bytes that a request socket keeps for us.
     pub fn store(decision: &Result<Self, Fallback>, bytes: &mut [u8; Self::SIZE]) {
         let [cause, curve, keys @ ..] = bytes;
         match decision {
@@ -152,6 +143,7 @@ impl Answer {
                 (*cause, *curve) = (0, answer.curve as u8);
                 put::<32>(keys, 0, &answer.own.secret.0);
                 put::<32>(keys, 32, &answer.own.public);
+                // A SYN holds at most 25 bytes of the peer's key.
                 put::<25>(keys, 64, &answer.peer);
             }
         }
@@ -174,14 +166,5 @@ impl Answer {
         put::<32>(&mut answer.own.public, 0, part(32));
         put::<25>(&mut answer.peer, 0, part(64));
         Ok(answer)
-    }
-}
-
-/// Copies the first `N` bytes of `from` into `to` at `at`, a word at a time.
-#[inline(always)]
-fn put<const N: usize>(to: &mut [u8], at: usize, from: &[u8]) {
-    let to = to.get_mut(at..).and_then(<[u8]>::first_chunk_mut::<N>);
-    if let (Some(to), Some(from)) = (to, from.first_chunk()) {
-        *to = *from;
     }
 }

@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 
 const CAPACITY: usize = 32;
 
-/// How long a last key is shared if no worker replaces it.
+/// When the pool runs dry, connections share its last key pair for at most this long.
 const SHARE_LIMIT: Duration = Duration::secs(10);
 
 /// The pause between new keys, which bounds what a flood of SYNs can cost.
@@ -18,7 +18,8 @@ const INTERVAL: Duration = Duration::millis(50);
 const CROWD: u8 = 16;
 const CROWDED_INTERVAL: Duration = Duration::millis(200);
 
-/// Each role has its own keys, so that an offer that equals ours is always a mirror.
+/// Each role has its own keys. An answer that holds the key of our offer can then only come from
+/// a middlebox that copies options, never from a listener on this host.
 const KINDS: [(Curve, Role); 4] = [
     (Curve::P256, Role::Active),
     (Curve::P256, Role::Passive),
@@ -26,26 +27,27 @@ const KINDS: [(Curve, Role); 4] = [
     (Curve::P192, Role::Passive),
 ];
 
-struct Shelf {
+/// The unused key pairs of one curve and role.
+struct Stock {
     keys: ArrayVec<KeyPair, CAPACITY>,
     /// When the one key that is left was first handed out.
     shared_since: Option<Instant>,
-    /// How often it has been since.
+    /// How many connections have taken that key.
     shares: u8,
 }
 
 /// The host's unused key pairs.
 pub struct Pool {
-    shelves: [Shelf; KINDS.len()],
-    /// The last key to be retired had a [`CROWD`].
+    stocks: [Stock; KINDS.len()],
+    /// The last key to be replaced had gone to at least [`CROWD`] connections.
     crowded: bool,
 }
 
 impl Pool {
     /// A pool without keys.
     pub const EMPTY: Self = Self {
-        shelves: [const {
-            Shelf {
+        stocks: [const {
+            Stock {
                 keys: ArrayVec::new_const(),
                 shared_since: None,
                 shares: 0,
@@ -54,37 +56,37 @@ impl Pool {
         crowded: false,
     };
 
-    fn shelf(&mut self, curve: Curve, role: Role) -> Option<&mut Shelf> {
+    fn stock(&mut self, curve: Curve, role: Role) -> Option<&mut Stock> {
         let index = KINDS.iter().position(|kind| *kind == (curve, role))?;
-        self.shelves.get_mut(index)
+        self.stocks.get_mut(index)
     }
 
     /// A key pair, and whether another connection has it too.
     pub fn take(&mut self, curve: Curve, role: Role, now: Instant) -> Option<(KeyPair, bool)> {
-        let Some(shelf) = self.shelf(curve, role) else {
+        let Some(stock) = self.stock(curve, role) else {
             return Some((KeyPair::default(), false));
         };
-        if shelf.keys.len() > 1 {
+        if stock.keys.len() > 1 {
             // Taking it in place wipes the slot.
-            let key = core::mem::take(shelf.keys.last_mut()?);
-            shelf.keys.pop();
+            let key = core::mem::take(stock.keys.last_mut()?);
+            stock.keys.pop();
             return Some((key, false));
         }
-        let key = shelf.keys.last()?.clone();
-        let shared = shelf.shared_since.is_some();
-        shelf.shares = shelf.shares.saturating_add(1);
-        let since = *shelf.shared_since.get_or_insert(now);
+        let key = stock.keys.last()?.clone();
+        let shared = stock.shared_since.is_some();
+        stock.shares = stock.shares.saturating_add(1);
+        let since = *stock.shared_since.get_or_insert(now);
         (now.since(since) < SHARE_LIMIT).then_some((key, shared))
     }
 
-    /// The kind of key to make next: that of the emptiest shelf with fewer than `level`.
-    /// Of several that are dry, the one that has been so longest comes first.
+    /// The curve and role of the next key to make, unless every stock has `level` keys. The
+    /// emptiest stock comes first, and among empty ones the one that ran dry first.
     pub fn wanted(&self, level: usize) -> Option<(Curve, Role)> {
-        let unused = |shelf: &Shelf| match shelf.shared_since {
+        let unused = |stock: &Stock| match stock.shared_since {
             Some(since) => (0, since),
-            None => (shelf.keys.len(), Instant::default()),
+            None => (stock.keys.len(), Instant::default()),
         };
-        let levels = self.shelves.iter().map(unused).zip(KINDS);
+        let levels = self.stocks.iter().map(unused).zip(KINDS);
         let ((count, _), kind) = levels.min_by_key(|(level, _)| *level)?;
         (count < level.min(CAPACITY)).then_some(kind)
     }
@@ -100,18 +102,18 @@ impl Pool {
 
     /// Wipes every key.
     pub fn clear(&mut self) {
-        self.shelves.iter_mut().for_each(|shelf| shelf.keys.clear());
+        self.stocks.iter_mut().for_each(|stock| stock.keys.clear());
     }
 
-    /// Adds a key, which retires a shared one.
+    /// Adds a key. If the last one was being shared, that one is thrown away.
     pub fn put(&mut self, curve: Curve, role: Role, key: KeyPair) {
-        if let Some(shelf) = self.shelf(curve, role) {
-            if shelf.shared_since.take().is_some() {
-                shelf.keys.clear();
+        if let Some(stock) = self.stock(curve, role) {
+            if stock.shared_since.take().is_some() {
+                stock.keys.clear();
             }
-            // A full shelf has no use for it.
-            let _ = shelf.keys.try_push(key);
-            self.crowded = core::mem::take(&mut shelf.shares) >= CROWD;
+            // A full stock has no use for it.
+            let _ = stock.keys.try_push(key);
+            self.crowded = core::mem::take(&mut stock.shares) >= CROWD;
         }
     }
 }

@@ -11,6 +11,9 @@ pub struct Instant(pub u64);
 pub struct Duration(pub u64);
 
 impl Instant {
+    /// The deadline of a timer that is not running. It is later than every other moment.
+    pub const NEVER: Self = Self(u64::MAX);
+
     /// The moment `duration` after this one.
     pub const fn after(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(duration.0))

@@ -2,7 +2,7 @@
 
 //! TCP headers and our options, to and from bytes.
 
-use crate::{Address, Curve, Token};
+use crate::{Address, Curve, Nonce, Proof, RequestNumber, SeqNumber, Token};
 use arrayvec::ArrayVec;
 use core::ops::RangeInclusive;
 
@@ -64,7 +64,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// The type of its message.
+    /// The type byte of the List message that carries this entry.
     pub(crate) fn code(&self) -> u8 {
         TYPE_LIST | (self.count & 7) << 3 | self.index & 7
     }
@@ -88,61 +88,59 @@ pub enum Message {
     Abort,
     /// The sender has gone back to plain TCP.
     Decline,
-    /// Middleboxes that passed this know my window. An empty SACK block at `edge` goes with it.
-    Window { edge: u32 },
-    /// On a Migrate SYN.
+    /// Every middlebox on the path has now seen the sender's window, since the same segment has
+    /// an empty SACK block at `edge`.
+    Window { edge: SeqNumber },
+    /// Asks to move the connection to the 4-tuple of this SYN.
     Request {
-        number: u8,
+        number: RequestNumber,
         token: Token,
-        proof: [u8; 8],
+        proof: Proof,
     },
-    /// On a Migrate SYN/ACK.
+    /// Answers a Request, and asks the mover to prove that it can receive at its new address.
     Challenge {
-        number: u8,
-        received: u32,
-        nonce: [u8; 6],
-        proof: [u8; 8],
+        number: RequestNumber,
+        received: SeqNumber,
+        nonce: Nonce,
+        proof: Proof,
     },
-    /// The mover got the challenge.
+    /// Proves that the mover received the Challenge.
     Response {
-        number: u8,
+        number: RequestNumber,
         token: Token,
         mss: u16,
-        proof: [u8; 8],
+        proof: Proof,
     },
-    /// The peer has rebound.
-    Confirm { number: u8, proof: [u8; 8] },
-    /// Stop sending until I move.
-    Pause { number: u8, proof: [u8; 8] },
-    /// I have stopped.
-    Paused { number: u8, proof: [u8; 8] },
-    /// I can be reached here too.
+    /// The sender has accepted the Response, and uses the new 4-tuple.
+    Confirm { number: RequestNumber, proof: Proof },
+    /// Asks the receiver to send nothing until the next move.
+    Pause { number: RequestNumber, proof: Proof },
+    /// Answers a Pause.
+    Paused { number: RequestNumber, proof: Proof },
+    /// Names another address of the sender.
     List {
         version: u8,
         entry: Entry,
-        proof: [u8; 8],
+        proof: Proof,
     },
-    /// I have that many entries of your list.
-    Listed {
-        version: u8,
-        have: u8,
-        proof: [u8; 8],
-    },
-    /// My request from this address does not get through, so send yours to it.
+    /// Says how many entries of an address list have arrived.
+    Listed { version: u8, have: u8, proof: Proof },
+    /// The sender's Request from `address` does not get through, so the receiver should send
+    /// a Request there.
     Invite {
-        number: u8,
+        number: RequestNumber,
         address: Address,
-        proof: [u8; 8],
+        proof: Proof,
     },
 }
 
-/// What we need of a TCP header.
+/// The parts of a TCP header that the protocol reads.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Segment {
     /// The sequence number.
-    pub seq: u32,
+    pub seq: SeqNumber,
     /// The acknowledgement number.
-    pub ack: u32,
+    pub ack: SeqNumber,
     /// Any of [`FIN`], [`SYN`], [`RST`] and [`ACK`].
     pub flags: u8,
     /// The MSS option, or 0.
@@ -187,6 +185,10 @@ impl Reader<'_> {
         self.bytes().map(u32::from_be_bytes)
     }
 
+    fn seq(&mut self) -> Option<SeqNumber> {
+        self.u32().map(SeqNumber)
+    }
+
     fn rest(&mut self) -> Option<Fragment> {
         core::mem::take(&mut self.0).try_into().ok()
     }
@@ -210,48 +212,48 @@ impl Message {
                 TYPE_CLOSED => Self::Closed,
                 TYPE_ABORT => Self::Abort,
                 TYPE_DECLINE => Self::Decline,
-                TYPE_WINDOW => Self::Window { edge: r.u32()? },
+                TYPE_WINDOW => Self::Window { edge: r.seq()? },
                 _ => return None,
             },
             (_, true) if flags & ACK == 0 => Self::Request {
-                number: r.u8()?,
+                number: RequestNumber(r.u8()?),
                 token: Token(r.bytes()?),
-                proof: r.bytes()?,
+                proof: Proof(r.bytes()?),
             },
             (_, true) => Self::Challenge {
-                number: r.u8()?,
-                received: r.u32()?,
+                number: RequestNumber(r.u8()?),
+                received: r.seq()?,
                 nonce: r.bytes()?,
-                proof: r.bytes()?,
+                proof: Proof(r.bytes()?),
             },
             (_, false) => match r.u8()? {
                 TYPE_RESPONSE => Self::Response {
-                    number: r.u8()?,
+                    number: RequestNumber(r.u8()?),
                     token: Token(r.bytes()?),
                     mss: r.u16()?,
-                    proof: r.bytes()?,
+                    proof: Proof(r.bytes()?),
                 },
                 TYPE_CONFIRM => Self::Confirm {
-                    number: r.u8()?,
-                    proof: r.bytes()?,
+                    number: RequestNumber(r.u8()?),
+                    proof: Proof(r.bytes()?),
                 },
                 TYPE_PAUSE => Self::Pause {
-                    number: r.u8()?,
-                    proof: r.bytes()?,
+                    number: RequestNumber(r.u8()?),
+                    proof: Proof(r.bytes()?),
                 },
                 TYPE_PAUSED => Self::Paused {
-                    number: r.u8()?,
-                    proof: r.bytes()?,
+                    number: RequestNumber(r.u8()?),
+                    proof: Proof(r.bytes()?),
                 },
                 TYPE_LISTED => Self::Listed {
                     version: r.u8()?,
                     have: r.u8()?,
-                    proof: r.bytes()?,
+                    proof: Proof(r.bytes()?),
                 },
                 TYPE_INVITE => Self::Invite {
-                    number: r.u8()?,
+                    number: RequestNumber(r.u8()?),
                     address: Address(r.bytes()?),
-                    proof: r.bytes()?,
+                    proof: Proof(r.bytes()?),
                 },
                 code if code & !0x3f == TYPE_LIST => {
                     let (count, index) = (code >> 3 & 7, code & 7);
@@ -262,7 +264,7 @@ impl Message {
                             index,
                             address: Address(r.bytes()?),
                         },
-                        proof: r.bytes()?,
+                        proof: Proof(r.bytes()?),
                     })?
                 }
                 _ => return None,
@@ -287,7 +289,7 @@ impl Message {
     pub fn encode_all(&self) -> Encoded {
         let mut all = self.encode();
         if let Self::Window { edge } = self {
-            let edge = edge.to_be_bytes();
+            let edge = edge.bytes();
             // Together they take 17 bytes.
             let _ = all.try_extend_from_slice(&option(OPTION_SACK, &[&edge, &edge]));
         }
@@ -306,12 +308,12 @@ impl Message {
             Self::Closed => option(KIND_PERMIT, &[&[TYPE_CLOSED]]),
             Self::Abort => option(KIND_PERMIT, &[&[TYPE_ABORT]]),
             Self::Decline => option(KIND_PERMIT, &[&[TYPE_DECLINE]]),
-            Self::Window { edge } => option(KIND_PERMIT, &[&[TYPE_WINDOW], &edge.to_be_bytes()]),
+            Self::Window { edge } => option(KIND_PERMIT, &[&[TYPE_WINDOW], &edge.bytes()]),
             Self::Request {
                 number,
                 token,
                 proof,
-            } => option(KIND_MIGRATE, &[&[*number], &token.0, proof]),
+            } => option(KIND_MIGRATE, &[&[number.0], &token.0, &proof.0]),
             Self::Challenge {
                 number,
                 received,
@@ -319,7 +321,7 @@ impl Message {
                 proof,
             } => option(
                 KIND_MIGRATE,
-                &[&[*number], &received.to_be_bytes(), nonce, proof],
+                &[&[number.0], &received.bytes(), nonce, &proof.0],
             ),
             Self::Response {
                 number,
@@ -329,18 +331,20 @@ impl Message {
             } => option(
                 KIND_MIGRATE,
                 &[
-                    &[TYPE_RESPONSE, *number],
+                    &[TYPE_RESPONSE, number.0],
                     &token.0,
                     &mss.to_be_bytes(),
-                    proof,
+                    &proof.0,
                 ],
             ),
             Self::Confirm { number, proof } => {
-                option(KIND_MIGRATE, &[&[TYPE_CONFIRM, *number], proof])
+                option(KIND_MIGRATE, &[&[TYPE_CONFIRM, number.0], &proof.0])
             }
-            Self::Pause { number, proof } => option(KIND_MIGRATE, &[&[TYPE_PAUSE, *number], proof]),
+            Self::Pause { number, proof } => {
+                option(KIND_MIGRATE, &[&[TYPE_PAUSE, number.0], &proof.0])
+            }
             Self::Paused { number, proof } => {
-                option(KIND_MIGRATE, &[&[TYPE_PAUSED, *number], proof])
+                option(KIND_MIGRATE, &[&[TYPE_PAUSED, number.0], &proof.0])
             }
             Self::List {
                 version,
@@ -348,18 +352,21 @@ impl Message {
                 proof,
             } => option(
                 KIND_MIGRATE,
-                &[&[entry.code(), *version], &entry.address.0, proof],
+                &[&[entry.code(), *version], &entry.address.0, &proof.0],
             ),
             Self::Listed {
                 version,
                 have,
                 proof,
-            } => option(KIND_MIGRATE, &[&[TYPE_LISTED, *version, *have], proof]),
+            } => option(KIND_MIGRATE, &[&[TYPE_LISTED, *version, *have], &proof.0]),
             Self::Invite {
                 number,
                 address,
                 proof,
-            } => option(KIND_MIGRATE, &[&[TYPE_INVITE, *number], &address.0, proof]),
+            } => option(
+                KIND_MIGRATE,
+                &[&[TYPE_INVITE, number.0], &address.0, &proof.0],
+            ),
         }
     }
 }
@@ -406,7 +413,7 @@ impl Segment {
     pub fn parse(header: &[u8]) -> Option<Self> {
         let r = &mut Reader(header);
         let _ports = r.u32()?;
-        let (seq, ack) = (r.u32()?, r.u32()?);
+        let (seq, ack) = (r.seq()?, r.seq()?);
         let [_, flags, ..] = r.bytes::<8>()?;
         let flags = flags & (FIN | SYN | RST | ACK);
         let mut segment = Self {
@@ -438,8 +445,8 @@ impl Segment {
     }
 
     /// Whether this acknowledges a SYN that had sequence number `seq`.
-    pub(crate) fn acknowledges_syn(&self, seq: u32) -> bool {
-        self.has(ACK) && self.ack == seq.wrapping_add(1)
+    pub(crate) fn acknowledges_syn(&self, seq: SeqNumber) -> bool {
+        self.has(ACK) && self.ack == seq.plus(1)
     }
 
     /// The timestamp that a reply echoes, or 0.

@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a host reads from a connection after each event.
+//! What TCP, the endpoint and users must know of a connection between events.
 
 use super::{Connection, Stage};
-use crate::{Curve, Duration, Error, Instant, Path, Route, Routes};
+use crate::endpoint::Registration;
+use crate::migration::Migration;
+use crate::state::attempt::Purpose;
+use crate::state::exchange::Exchange;
+use crate::state::lists::Lists;
+use crate::{Address, Curve, Duration, Error, FourTuple, Gate, Instant, LookupKey, Platform};
 
-const NEVER: Instant = Instant(u64::MAX);
-
-/// What a user sees of a connection. The numbers are part of the user interface.
+/// What a user sees a connection doing. The numbers are part of the user interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     /// Keys are being exchanged.
@@ -29,9 +32,9 @@ pub struct Status {
     pub state: State,
     /// How it got its key.
     pub curve: Curve,
-    /// Completed moves of either end.
+    /// How many moves either end has completed.
     pub moves: u32,
-    /// How long the last of them took here.
+    /// How long the last of them took at this end.
     pub handoff: Duration,
     /// Why the user's last move or pause failed, if it did.
     pub error: Option<Error>,
@@ -39,105 +42,122 @@ pub struct Status {
     pub lists: u8,
 }
 
-/// What TCP may send, and what it must report.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Gate {
-    /// Call [`Connection::outgoing`] for every segment, not only those with FIN or RST.
-    pub options: bool,
-    /// Report every segment, not only those that [`Connection::is_concerned`] picks. One from a
-    /// path that is being verified is good only if the response came first, and the two may be
-    /// queued for the socket together.
-    pub inspect: bool,
-    /// No new data.
-    pub hold: bool,
-    /// Nothing but a reset.
-    pub mute: bool,
-}
-
-impl Connection {
-    /// Whether users should see the connection.
+impl<P: Platform> Connection<P> {
+    /// Whether TCP's handshake is over, and the socket has neither closed nor become plain TCP.
     pub fn is_open(&self) -> bool {
         self.stage == Stage::Open
     }
 
-    /// What TCP may send now.
-    pub fn gate(&self) -> Gate {
-        if self.stage != Stage::Open {
-            return Gate::default();
-        }
-        let mute = self.waiting.is_waiting();
-        Gate {
-            options: self.exchange.owed() || self.watch_is_asleep(),
-            inspect: self.verifying,
-            hold: mute || self.mover.holds() || self.responder.holds() || self.backlog.is_some(),
-            mute,
-        }
+    pub(crate) fn has_key(&self) -> bool {
+        self.core.keys.is_derived()
     }
 
-    /// False if [`Self::routes`] is sure to be empty, as it is all through a short life.
-    #[inline]
-    pub fn has_routes(&self) -> bool {
-        self.is_open() && (self.keys.is_derived() || !self.mover.is_idle())
+    pub(super) fn is_exchange_complete(&self) -> bool {
+        self.exchange.as_deref().is_none_or(Exchange::is_complete)
     }
 
-    /// The keys under which the host must find this connection.
-    pub fn routes(&self) -> Routes {
-        if !self.has_routes() {
-            return Routes::default();
-        }
-        let [current, next] = self.token_routes();
-        let alias = |path: Option<Path>| path.map(Route::Alias);
-        let [own, detour, peers] = self.candidates().map(alias);
-        let previous = alias(self.previous.map(|(path, _)| path));
-        [current, next, previous, own, detour, peers]
+    pub(super) fn is_waiting(&self) -> bool {
+        let migration = self.migration.as_deref();
+        migration.is_some_and(|migration| migration.wait().is_waiting())
     }
 
-    /// The paths that moves are verifying.
-    pub(super) fn candidates(&self) -> [Option<Path>; 3] {
-        [
-            self.mover.candidate(),
-            self.mover.detour(),
-            self.responder.candidate(),
-        ]
+    pub(super) fn purpose(&self) -> Option<Purpose> {
+        self.migration.as_deref()?.purpose()
     }
 
-    pub(super) fn token_routes(&self) -> [Option<Route>; 2] {
-        self.keys
-            .tokens()
-            .map(|token| Some(Route::Token(token?, self.port)))
+    /// The other addresses at which we have said that we can be reached.
+    pub fn announced(&self) -> &[Address] {
+        self.lists.as_deref().map_or(&[], Lists::own)
     }
 
-    /// When the host must next report [`Event::Timer`].
-    pub fn deadline(&self) -> Option<Instant> {
-        let mut first = NEVER;
-        let mut note = |deadline: Option<Instant>| first = first.min(deadline.unwrap_or(NEVER));
-        note(self.exchange.deadline());
-        note(self.mover.deadline());
-        note(self.responder.deadline());
-        note(self.list_deadline());
-        note(self.backlog.as_ref().map(|backlog| backlog.due));
-        note(self.waiting.deadline());
-        note(self.waiting.next_probe().filter(|_| self.mover.is_idle()));
-        note(self.watch.deadline());
-        note(self.previous.as_ref().map(|(_, until)| *until));
-        (first != NEVER && self.is_open()).then_some(first)
+    /// The other addresses at which the peer has said that it can be reached.
+    pub fn peer_addresses(&self) -> &[Address] {
+        self.lists.as_deref().map_or(&[], Lists::peer)
     }
 
     /// What a user sees.
     pub fn status(&self) -> Status {
-        let state = match self.waiting.state() {
-            _ if self.mover.is_for_user() => State::Moving,
-            Some(state) => state,
-            None if self.stage == Stage::Open && self.exchange.is_complete() => State::Ready,
-            None => State::Negotiating,
+        let state = match self.migration.as_deref() {
+            _ if self.purpose().is_some_and(Purpose::is_for_user) => State::Moving,
+            Some(migration) if migration.wait().is_paused() => State::Paused,
+            Some(migration) if migration.wait().is_waiting() => State::Waiting,
+            _ if self.is_open() && self.is_exchange_complete() => State::Ready,
+            _ => State::Negotiating,
         };
+        let record = &self.core.record;
         Status {
             state,
             curve: self.curve,
-            moves: self.moves,
-            handoff: self.handoff,
-            error: self.error,
-            lists: self.lists.shelf.changes,
+            moves: record.moves(),
+            handoff: record.handoff(),
+            error: record.error(),
+            lists: self.lists.as_deref().map_or(0, Lists::changes),
+        }
+    }
+
+    /// What TCP may send and must report, while the socket has the 4-tuple `active`.
+    pub(crate) fn wanted_gate(&self, active: &FourTuple) -> Gate {
+        let mut gate = Gate::default();
+        if !self.is_open() {
+            return gate;
+        }
+        gate.options =
+            self.idle.is_asleep() || self.exchange.as_deref().is_some_and(Exchange::owes_message);
+        if let Some(migration) = self.migration.as_deref() {
+            gate.inspect = migration.candidates().any(|tuple| tuple != active);
+            gate.hold = migration.holds_data();
+            gate.mute = migration.wait().is_waiting();
+        }
+        gate
+    }
+
+    /// An address list is not sent before the key is there, nor during MIGRATE_WAIT.
+    pub(super) fn list_deadline(&self) -> Instant {
+        match self.lists.as_deref() {
+            Some(lists) if self.has_key() && !self.is_waiting() => lists.deadline(),
+            _ => Instant::NEVER,
+        }
+    }
+
+    /// When the earliest of its timers is due.
+    pub fn deadline(&self) -> Instant {
+        if !self.is_open() {
+            return Instant::NEVER;
+        }
+        let (exchange, migration) = (self.exchange.as_deref(), self.migration.as_deref());
+        self.idle
+            .deadline()
+            .min(self.list_deadline())
+            .min(exchange.map_or(Instant::NEVER, Exchange::deadline))
+            .min(migration.map_or(Instant::NEVER, Migration::deadline))
+    }
+
+    /// The keys for the tokens that the peer may use, or could until the connection closed.
+    pub(crate) fn token_keys(&self, port: u16) -> impl Iterator<Item = LookupKey> {
+        let tokens = self.core.keys.tokens().into_iter().flatten();
+        tokens.map(move |token| LookupKey::Token(token, port))
+    }
+
+    /// Fills an empty `registration` with what the endpoint must know, for the local `port`.
+    #[inline]
+    pub(crate) fn describe(&self, port: u16, registration: &mut Registration) {
+        if !self.is_open() {
+            return;
+        }
+        if let Some(exchange) = &self.exchange {
+            registration.derive_at = exchange.derive_at();
+        }
+        if self.has_key() {
+            self.token_keys(port).for_each(|key| registration.add(key));
+        }
+        if let Some(migration) = self.migration.as_deref() {
+            for tuple in migration
+                .draining()
+                .into_iter()
+                .chain(migration.candidates())
+            {
+                registration.add(LookupKey::Alias(*tuple));
+            }
         }
     }
 }

@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The host loop, which is the same for the kernel module and for every test host.
+//!
+//! A host calls these functions when something happens to a socket. Each gives the connection an
+//! event, and then, in this order:
+//!
+//! 1. brings the [`Endpoint`](crate::Endpoint) up to date, so that no answer can arrive on a path
+//!    or with a token that would not lead to the socket;
+//! 2. sets TCP's gate and the socket's deadline;
+//! 3. raises the counters;
+//! 4. carries out the connection's actions;
+//! 5. gives the connection the result of a rebinding or a port search, as its next event;
+//! 6. lets TCP send, if the gate has opened.
+
+mod command;
+mod open;
+mod report;
+mod steer;
+mod turn;
+mod worker;
+
+pub use command::{abandon, command, forwarded, Progress};
+pub use open::{accept, answer_syn, connect, is_offer, syn_ack_option};
+pub use report::{report_segment, report_socket};
+pub use steer::{may_steer, reset_option, steer, Steer};
+pub(crate) use turn::Link;
+pub use worker::run_worker;
+
+use crate::event::Event;
+use crate::wire::{Message, RST, SYN};
+use crate::{Counters, Host, Incoming, LookupKey, Socket, TcpOption, Verdict};
+use turn::{context, run};
+
+/// TCP's handshake is over.
+pub fn established<S: Socket>(socket: &mut S) {
+    run(socket, &Event::Established);
+}
+
+/// A segment has reached the socket, and TCP has not looked at it yet. A host must report every
+/// segment with SYN, RST or one of our options, and what the gate asks for. It may report more.
+pub fn input<S: Socket>(socket: &mut S, incoming: &Incoming) -> Verdict {
+    let segment = &incoming.segment;
+    let Some(connection) = socket.connection() else {
+        return open::follow_cookie(socket, incoming);
+    };
+    match connection.check_request(segment) {
+        Some(Ok(request)) => run(socket, &Event::Request(incoming, &request)).verdict,
+        // This is no event, so that a flood of forgeries costs little more than the hashes.
+        Some(Err(refusal)) => {
+            report_socket(socket, refusal, Some(&incoming.tuple));
+            Verdict::Reset
+        }
+        None if segment.has(SYN | RST)
+            || segment.message.is_some()
+            || segment.unreadable
+            || connection.gate().inspect =>
+        {
+            run(socket, &Event::Segment(incoming)).verdict
+        }
+        None => Verdict::Pass,
+    }
+}
+
+/// TCP is about to obey a reset. Returns whether it must ignore the reset instead.
+pub fn reset<S: Socket>(socket: &mut S, incoming: &Incoming) -> bool {
+    run(socket, &Event::Reset(incoming)).verdict == Verdict::Drop
+}
+
+/// TCP's timer has fired after `count` unanswered transmissions, and if `expired`, TCP is about to
+/// give up. Returns whether it must stop its timer instead, and keep the connection.
+pub fn stalled<S: Socket>(socket: &mut S, count: u32, expired: bool) -> bool {
+    run(socket, &Event::Stalled { count, expired }).verdict == Verdict::Drop
+}
+
+/// The application has shut the socket down, or closed it.
+pub fn shutdown<S: Socket>(socket: &mut S) {
+    run(socket, &Event::Shutdown);
+}
+
+/// The time given to [`Socket::set_deadline`] may have come.
+pub fn timer<S: Socket>(socket: &mut S) {
+    run(socket, &Event::Timer);
+}
+
+/// The socket is closing, or is losing its connection. This sends nothing, and may be repeated.
+pub fn close<S: Socket>(socket: &mut S) {
+    if socket.connection().is_some_and(|open| open.id().is_some()) {
+        turn::run_quietly(socket, &Event::Closed);
+    }
+}
+
+/// TCP is sending a segment with these `flags`, for which it has `room` bytes of options to spare.
+/// It has sent that segment `retransmits` times before. This sends nothing itself.
+pub fn option<S: Socket>(
+    socket: &mut S,
+    flags: u8,
+    retransmits: u32,
+    room: usize,
+) -> Option<TcpOption> {
+    if flags & SYN != 0 {
+        return socket.connection()?.syn_option(retransmits, room);
+    }
+    let host = socket.host();
+    let cx = context(&host, socket);
+    let (connection, mut counters) = (socket.connection()?, Counters::default());
+    let message = connection.option(&cx, flags, retransmits, room, &mut counters);
+    if message == Some(Message::Abort) {
+        let tokens = connection.token_keys(cx.tcp.tuple.local.port);
+        for key in tokens.chain([LookupKey::Alias(cx.tcp.tuple)]) {
+            host.aborts().add(&key, cx.now);
+        }
+    }
+    turn::update_socket(socket, &cx);
+    report_socket(socket, counters, None);
+    message.map(TcpOption::from)
+}

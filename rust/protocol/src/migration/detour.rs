@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Detours: Requests on a path that no user chose, for when the usual path gives no answer.
+//!
+//! Their addresses come from the two lists, from an invitation, or from the source of the peer's
+//! last Request. Nothing has verified any of these, so every detour is paid for from one budget.
+
+use super::Step;
+use crate::state::attempt::Purpose;
+use crate::state::keys::Authentic;
+use crate::state::requests::Age;
+use crate::wire::Message;
+use crate::{
+    Address, Claim, Counter, FourTuple, Incoming, Outgoing, Proof, RequestNumber, Role,
+    SocketAddress,
+};
+use core::iter::once;
+
+/// The addresses of `list` other than that of `end`, each with the port of `end`.
+fn others(
+    list: &[Address],
+    end: SocketAddress,
+) -> impl Iterator<Item = SocketAddress> + Clone + '_ {
+    let others = list.iter().filter(move |address| **address != end.address);
+    others.map(move |address| end.at(*address))
+}
+
+/// Searching.
+impl Step<'_> {
+    /// Where to send a Request for the peer whose own Request came from `source`.
+    ///
+    /// A passive opener must be asked on the port that it has. For an active opener we take the
+    /// port of `source` instead, because a NAT in front of it may have chosen that.
+    fn reply_address(&self, source: SocketAddress) -> SocketAddress {
+        match self.keys.role() {
+            Role::Active => self.active().remote.at(source.address),
+            Role::Passive => source,
+        }
+    }
+
+    /// The paths to try beside the attempt's own, best first. A probe may change both ends, and a
+    /// user's move only the remote one. An attempt to reach a certain remote end has no others.
+    fn alternatives(&self) -> impl Iterator<Item = FourTuple> + '_ {
+        let (purpose, active) = (self.purpose(), self.active());
+        let usual = self.paths.own().copied().filter(|usual| {
+            usual.remote == active.remote && matches!(purpose, Some(Purpose::Move | Purpose::Probe))
+        });
+        let own_addresses = match purpose {
+            Some(Purpose::Probe) => self.own_addresses(),
+            _ => &[],
+        };
+        let heard = self.paths.challenged();
+        let heard = heard.map(|tuple| self.reply_address(tuple.remote));
+        let listed = others(self.peer_addresses(), active.remote);
+        let remotes = once(active.remote)
+            .chain(heard.filter(|heard| *heard != active.remote))
+            .chain(listed.filter(move |listed| Some(*listed) != heard));
+        usual
+            .into_iter()
+            .flat_map(move |usual| once(usual.local).chain(others(own_addresses, usual.local)))
+            .flat_map(move |local| {
+                remotes
+                    .clone()
+                    .map(move |remote| FourTuple { local, remote })
+            })
+            .filter(move |tuple| Some(*tuple) != usual)
+    }
+
+    /// How many paths the search has not tried yet, or zero if the budget is used up.
+    pub(super) fn untried_detours(&self) -> usize {
+        if !self.budget.can_pay(self.cx.now) {
+            return 0;
+        }
+        let tried = self.search.tried().unwrap_or(0);
+        self.alternatives().count().saturating_sub(tried)
+    }
+
+    /// Pays for the next path of the search, once the last one has had its time.
+    pub(super) fn next_detour(&mut self) -> Option<FourTuple> {
+        let tried = self.search.tried()?;
+        if self.paths.awaits_detour(self.cx.now) {
+            return None;
+        }
+        let index = tried.checked_rem(self.alternatives().count())?;
+        let tuple = self.alternatives().nth(index)?;
+        self.budget.pay(self.cx.now, self.out).then(|| {
+            self.search.advance();
+            tuple
+        })
+    }
+
+    /// Sends a copy of `request` on `tuple`, which becomes the `Detour`.
+    pub(super) fn send_detour(&mut self, request: Outgoing, tuple: FourTuple) {
+        self.paths.add_detour(tuple, self.cx.probe_deadline());
+        self.out.count(Counter::DetourSent);
+        self.out.send(Outgoing { tuple, ..request });
+    }
+}
+
+/// Following word of where the peer is.
+impl Step<'_> {
+    /// Sends a Request to the remote end of `tuple` now, unless we are past that stage.
+    fn reach(&mut self, tuple: FourTuple) {
+        let now = self.cx.now;
+        match (self.purpose(), self.paths.own().copied()) {
+            _ if self.paths.awaits_confirm() => {}
+            (Some(Purpose::Pause), _) => {}
+            (Some(Purpose::Move), Some(usual)) => {
+                let local = usual.local;
+                let detour = FourTuple { local, ..tuple };
+                if detour != usual && self.budget.pay(now, self.out) {
+                    self.send_detour_alone(detour);
+                }
+            }
+            _ if tuple == self.active() || !self.budget.pay(now, self.out) => {}
+            (Some(Purpose::Reach), Some(usual)) if usual == tuple => self.transmit(),
+            _ => self.start(Purpose::Reach, tuple),
+        }
+    }
+
+    /// Sends no copy on the usual path. A redirection cache might forward that to the peer, which
+    /// would answer in the same way, and so on without end.
+    fn send_detour_alone(&mut self, tuple: FourTuple) {
+        if let (Some(request), Some(attempt)) = (self.make_request(), self.attempt.as_mut()) {
+            attempt.mark_extra_copy();
+            self.send_detour(request, tuple);
+        }
+    }
+
+    /// Takes a Request that a redirection cache has passed on. It did not come over the path that
+    /// a handshake must validate, so it gets no Challenge. It only says where the peer is.
+    pub(crate) fn on_forwarded(&mut self, incoming: &Incoming, request: &Authentic) {
+        let source = incoming.tuple.remote;
+        if self.admit_request(incoming, request) && self.paths.challenged() == Some(&incoming.tuple)
+        {
+            self.out.count(Counter::RequestForwarded);
+            self.paths.release();
+            let local = self.active().local;
+            self.reach(FourTuple {
+                local: self.wanted.map_or(local, |wanted| local.at(wanted)),
+                remote: self.reply_address(source),
+            });
+        }
+    }
+}
+
+/// Invitations. A NAT in front of the active opener lets no SYN of the passive opener's in, but it
+/// lets the active opener's out. So a passive opener that moves asks its peer to send the Request.
+impl Step<'_> {
+    pub(super) fn may_invite(&self) -> bool {
+        let active = self.active();
+        self.keys.role() == Role::Passive
+            && self.purpose() == Some(Purpose::Move)
+            && self.paths.own().is_some_and(|own| {
+                own.local.address != active.local.address && own.remote == active.remote
+            })
+    }
+
+    /// Names our new address over the old path, once a Request from there has failed.
+    pub(super) fn invite(&mut self) {
+        if !self.search.is_running() || !self.may_invite() {
+            return;
+        }
+        let (Some(own), Some(key)) = (self.paths.own(), self.keys.own()) else {
+            return;
+        };
+        let (number, address) = (self.keys.number(), own.local.address);
+        self.out.count(Counter::InviteSent);
+        self.out.send(self.cx.tcp.ack(Message::Invite {
+            number,
+            address,
+            proof: key.sign(&Claim::Invite { number, address }),
+        }));
+    }
+
+    pub(crate) fn on_invite(&mut self, number: RequestNumber, address: Address, proof: &Proof) {
+        // Without the key this copy is lost, but the peer sends another.
+        if !self.keys.is_derived() {
+            return self.hurry_derivation();
+        }
+        let mut tuple = self.active();
+        if !self.authenticate(proof, &Claim::Invite { number, address })
+            || !address.may_stand_for(tuple.remote.address)
+        {
+            return self.out.count(Counter::RefusedInvite);
+        }
+        if self.keys.seen().admit(number, self.cx.now) == Age::Old {
+            return self.out.count(Counter::RefusedOld);
+        }
+        self.out.count(Counter::InviteReceived);
+        // If the peer's Request from that address has just got through, it needs no help.
+        let responder = self.paths.awaited_responder();
+        if responder.is_none_or(|responder| responder.address != address) {
+            tuple.remote.address = address;
+            self.reach(tuple);
+        }
+    }
+}

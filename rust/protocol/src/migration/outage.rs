@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Waiting and probing for a peer that has gone quiet, or whose address answers with resets.
+
+use super::Step;
+use crate::event::Action;
+use crate::state::attempt::Purpose;
+use crate::state::probes::{Probes, LONGEST_GAP};
+use crate::state::wait::{Reason, Wait};
+use crate::{Counter, Duration, Verdict};
+
+/// From this many unanswered transmissions on, each of TCP's time-outs sends a probe.
+const STALL: u32 = 2;
+
+/// Waiting.
+impl Step<'_> {
+    fn is_worth_saving(&self) -> bool {
+        let paused = self.wait.is_paused();
+        self.is_exchange_complete() && self.evidence.is_worth_saving(&self.cx.tcp, paused)
+    }
+
+    /// Takes a reset without Abort that TCP is about to obey. It may come from a stranger who has
+    /// got the peer's old address.
+    pub(crate) fn on_reset(&mut self) {
+        // Until the peer has confirmed our move, its own host may reset what we send.
+        if self.paths.awaits_confirm() || (self.is_worth_saving() && self.try_wait(Reason::Reset)) {
+            self.out.verdict = Verdict::Drop;
+        }
+    }
+
+    /// Takes TCP's time-out after `count` unanswered transmissions.
+    pub(crate) fn on_stall(&mut self, count: u32, expired: bool) {
+        if !self.is_worth_saving() {
+            return;
+        }
+        if expired {
+            if self.try_wait(Reason::Timeout) {
+                self.out.verdict = Verdict::Drop;
+            }
+        } else if count < STALL {
+            // This is a new stall, so an earlier search has nothing to do with it.
+            if self.attempt.is_none() {
+                self.search.end();
+            }
+        } else if !self.wait.is_waiting() {
+            self.start_probe();
+        }
+    }
+
+    /// Waits instead of closing, if the wait time allows. Returns whether the connection waits.
+    fn try_wait(&mut self, reason: Reason) -> bool {
+        if !self.wait.is_waiting() && Wait::limit(self.cx) > Duration::ZERO {
+            self.enter_wait(reason);
+        }
+        self.wait.is_waiting()
+    }
+
+    pub(super) fn enter_wait(&mut self, reason: Reason) {
+        self.wait.enter(self.cx, reason);
+        self.out.count(reason.counter());
+        *self.probes = None;
+        self.probe_for(Wait::limit(self.cx));
+        self.on_probe_timer();
+    }
+
+    /// Closes the connection if its wait is over, and returns whether it did.
+    pub(crate) fn on_wait_timer(&mut self) -> bool {
+        let Some(errno) = self.wait.expiry(self.cx) else {
+            return false;
+        };
+        self.out.count(Counter::WaitExpired);
+        self.out.act(Action::Abort(errno));
+        true
+    }
+}
+
+/// Probing.
+impl Step<'_> {
+    /// Sends one probe, unless a handshake of ours is under way already.
+    pub(super) fn start_probe(&mut self) {
+        if self.attempt.is_none() {
+            self.start(Purpose::Probe, self.active());
+        }
+    }
+
+    /// Sends probes for at least that long, or until one is answered. A paused end sends none.
+    pub(crate) fn probe_for(&mut self, duration: Duration) {
+        if !self.wait.is_paused() {
+            let now = self.cx.now;
+            let probes = self.probes.get_or_insert(Probes::new(now));
+            probes.extend(now.after(duration));
+        }
+    }
+
+    /// Tells the peer where we are, because it may be paused or bound to another path. It would
+    /// wait there for as long as we would, so that is how long we probe.
+    pub(super) fn probe_until_settled(&mut self) {
+        self.probe_for(self.cx.wait_time.max(LONGEST_GAP));
+        self.on_probe_timer();
+    }
+
+    /// Sends the next probe of a series, if that is due.
+    pub(crate) fn on_probe_timer(&mut self) {
+        // If the socket is about to change its path, the probe must leave from the new one.
+        if self.attempt.is_some() || self.out.query.is_some() {
+            return;
+        }
+        let now = self.cx.now;
+        let Some(probes) = self.probes.as_mut().filter(|due| due.deadline() <= now) else {
+            return;
+        };
+        if probes.is_over(now) {
+            *self.probes = None;
+            return self.paths.settle();
+        }
+        probes.mark_sent(now);
+        self.start_probe();
+    }
+}
