@@ -7,7 +7,9 @@
 . "$(dirname "$0")/common.sh"
 
 cd "$ROOT"
-out=$CACHE/docs/$(find tools/build/docs.sh Documentation -type f | sort | xargs sha256sum | digest)
+# The pages offer the last three for download.
+inputs=(tools/build/docs.sh Documentation proc/uapi tools/example rust/protocol/tests/vectors.json)
+out=$CACHE/docs/$(find "${inputs[@]}" -type f | sort | xargs sha256sum | digest)
 if [ ! -d "$out" ]; then
 	mkdir -p "$CACHE/docs"
 	find "$CACHE/docs" -mindepth 1 -maxdepth 1 -mtime +7 -exec rm -rf {} +
