@@ -9,7 +9,7 @@ export CPUS MOVES SEED RESULTS
 BUILD := tools/build
 
 .PHONY: all deps demo vm test test-host test-vm test-kernel test-series lint format apply edit patches help
-.PHONY: install deb test-packages test-debug model fuzz soak bench docs
+.PHONY: install deb test-packages test-debug model fuzz soak bench docs test-manual
 .NOTPARALLEL:
 
 all: deps  ## build the test kernel and the module
@@ -48,6 +48,10 @@ test-vm: deps
 test-kernel: deps
 	@upstream=$$($(BUILD)/upstream.sh) && \
 		UPSTREAM=$$upstream TIMEOUT=$${TIMEOUT:-3600} tests/vm/run.sh tests/kselftest/run.sh
+
+test-manual: deps  ## run the manual's examples, and check its test vectors
+	@tests/manual/vectors.py
+	@tests/manual/examples.py
 
 test-debug:  ## run some tests on the sanitizer kernel, or those that CASE names
 	@tests/vm/debug.sh
