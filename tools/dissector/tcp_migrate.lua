@@ -45,8 +45,9 @@ local bad_length = ProtoExpert.new("tcp_migrate.bad_length", "Wrong length for t
 	expert.group.MALFORMED, expert.severity.WARN)
 protocol.experts = { unknown, bad_length }
 
--- A layout lists fields with their sizes. The last may have any size up to `most`.
--- `asks` and `answers` name the exchange that the message begins or continues.
+-- A layout lists a message's fields in order, each with its size in bytes. A last field that
+-- has `most` can be of any size up to that. `asks` names the exchange that a request begins,
+-- and `answers` the one that a reply belongs to, so that a reply can link to its request.
 local TYPE, CURVE, NUMBER = { "type", 1 }, { "curve", 1 }, { "number", 1 }
 local TOKEN, PROOF = { "token", 8 }, { "proof", 8 }
 local VERSION, ADDRESS = { "version", 1 }, { "address", 16 }
@@ -83,7 +84,7 @@ local IPV4_MAPPED = string.rep("\0", 10) .. "\255\255"
 
 local tcp_flags, tcp_stream = Field.new("tcp.flags"), Field.new("tcp.stream")
 
--- In a tunnel, the last TCP header is the one being dissected.
+-- A tunnelled packet has several TCP headers. The last so far is the one being dissected.
 local function innermost(field)
 	local all = { field() }
 	return all[#all] and all[#all].value
@@ -102,7 +103,7 @@ local function layout_of(option)
 	return (has(flags, SYN) and OFFERS or TYPES[kind])[first]
 end
 
--- Each field's range, by name. Nothing if the length does not fit the layout.
+-- Returns each field's bytes by its name, or nil if the option's length does not fit the layout.
 local function split(option, layout)
 	local ranges, at = {}, 2
 	for _, part in ipairs(layout) do
@@ -127,7 +128,8 @@ local function add_field(tree, layout, part, range)
 	end
 end
 
--- The first copy of each request, and the request of each frame that answers one.
+-- `requests` holds the first transmission of each request. `answered` maps the frame number
+-- of each reply to its request.
 local requests, answered
 
 function protocol.init()

@@ -31,7 +31,7 @@ int main(int argc, char **argv)
 	if (inet_pton(to.family, argv[3], to.addr) != 1)
 		errx(1, "%s is no address of the server's family", argv[3]);
 
-	/* Asking is needed only where net.migrate.enabled is 1. */
+	/* A program has to turn migration on only if net.migrate.enabled is 1. */
 	fd = socket(server->ai_family, SOCK_STREAM, 0);
 	if (fd < 0 || setsockopt(fd, IPPROTO_TCP, TCP_MIGRATE_ENABLE, &on, sizeof(on)))
 		err(1, "no migratable socket");

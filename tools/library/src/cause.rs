@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Causes, in words.
+//! Why a connection is plain TCP, and what a user can do about it.
 
-use std::{fmt, io};
+use std::fmt;
 
 macro_rules! causes {
     ($($name:ident $cause:literal $advice:literal)*) => {
-        /// Why a connection is plain TCP. The order is that of `TCP_MIGRATE_PLAIN_*`.
+        /// Why a connection is plain TCP. The variants are in the order of the numbers
+        /// `TCP_MIGRATE_PLAIN_*` in `linux/tcp_migrate.h`.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         #[non_exhaustive]
         pub enum PlainCause { $(#[doc = $cause] $name),* }
 
-        const CAUSES: &[(PlainCause, &str, &str)] = &[$((PlainCause::$name, $cause, $advice)),*];
+        /// Each cause with its description and its advice, indexed by its number.
+        pub(crate) const CAUSES: &[(PlainCause, &str, &str)] = &[$((PlainCause::$name, $cause, $advice)),*];
     };
 }
 
@@ -46,6 +48,7 @@ causes! {
 }
 
 impl PlainCause {
+    /// A number from a newer kernel gives `Unknown`.
     pub(crate) fn from_number(number: u8) -> Self {
         CAUSES
             .get(usize::from(number))
@@ -61,60 +64,5 @@ impl PlainCause {
 impl fmt::Display for PlainCause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(CAUSES[*self as usize].1)
-    }
-}
-
-/// What `error` means when a move or a pause ends with it.
-pub fn explain(error: &io::Error) -> String {
-    let meaning = match error.raw_os_error().unwrap_or(0) {
-        libc::ETIMEDOUT => "the peer did not answer",
-        libc::ECONNREFUSED => {
-            "the host that answered does not know it, or does not take it at that address"
-        }
-        libc::E2BIG => "no more than four addresses can be announced",
-        libc::EPROTO => "a middlebox removes the migrate option on the new path",
-        libc::EBADMSG => "the answer had a wrong proof; a middlebox may rewrite sequence numbers",
-        libc::ECOMM => "the peer answered, but never confirmed",
-        libc::ECANCELED => "a newer request took over",
-        libc::ENOKEY => "the key exchange did not finish",
-        libc::EOPNOTSUPP => "the connection is plain TCP",
-        libc::ENOTCONN | libc::ENOENT => "the connection has closed or changed its name",
-        libc::EAFNOSUPPORT => "the address is of the other family",
-        libc::EADDRNOTAVAIL => "the address is not this host's, or is still tentative",
-        libc::EADDRINUSE => "no port is free on that address",
-        libc::ENETUNREACH | libc::EHOSTUNREACH => "no route leads from that address to the peer",
-        libc::EINVAL => "the address is not unicast, or a pause has no wait time",
-        libc::EACCES => "only its owner or root may do that, or a route prohibits it",
-        libc::EPERM => {
-            "IPsec, its tunnel or a firewall forbids it, or the socket is another user's"
-        }
-        libc::EBUSY => "its process is stalled in a call that has the socket locked",
-        libc::ENOPROTOOPT => "the tcp_migrate module is not loaded",
-        _ => return error.to_string(),
-    };
-    meaning.into()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::{PlainCause, CAUSES};
-
-    #[test]
-    fn numbers_are_those_of_the_header() {
-        let header = include_str!("../../../proc/uapi/linux/tcp_migrate.h");
-        let mut count = 0;
-        for line in header
-            .lines()
-            .filter_map(|line| line.strip_prefix("#define TCP_MIGRATE_PLAIN_"))
-        {
-            let words: Vec<_> = line.split_whitespace().collect();
-            let cause = PlainCause::from_number(words[1].parse().unwrap());
-            assert_eq!(
-                format!("{cause:?}").to_uppercase(),
-                words[0].replace('_', "")
-            );
-            count += 1;
-        }
-        assert_eq!(count, CAUSES.len());
     }
 }

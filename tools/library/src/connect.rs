@@ -30,7 +30,8 @@ impl Default for Connector {
 }
 
 impl Connector {
-    /// Four lookups, half a second apart, and five seconds for each address.
+    /// A connector that makes up to four lookups, half a second apart, and gives each address five
+    /// seconds to answer.
     pub fn new() -> Self {
         Self::default()
     }
@@ -50,7 +51,8 @@ impl Connector {
         Self { interval, ..self }
     }
 
-    /// Opts in or out. On a kernel without the module, the connection is plain TCP either way.
+    /// Turns migration on or off for the new socket. On a kernel without the module, the
+    /// connection is plain TCP either way.
     pub fn migration(self, enabled: bool) -> Self {
         Self {
             migration: Some(enabled),
@@ -58,7 +60,7 @@ impl Connector {
         }
     }
 
-    /// Tries each address of each lookup in turn. The error is that of the last try.
+    /// Tries each address of each lookup in turn. If all fail, returns the last error.
     pub fn connect(&self, host: &str, port: u16) -> io::Result<TcpStream> {
         let mut last = io::Error::new(ErrorKind::InvalidInput, "no address was looked up");
         for round in 0..self.lookups {
@@ -118,7 +120,7 @@ mod tests {
         let stream = connect("127.0.0.1", address.port()).unwrap();
         assert_eq!(stream.peer_addr().unwrap(), address);
 
-        // A full queue drops SYNs.
+        // Once the listener's queue is full it drops SYNs, so a connect times out.
         let hasty = connector.timeout(interval);
         let error = (0..9).find_map(|_| hasty.connect("127.0.0.1", address.port()).err());
         assert_eq!(error.unwrap().kind(), ErrorKind::TimedOut);

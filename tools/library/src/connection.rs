@@ -22,7 +22,8 @@ pub fn is_available() -> bool {
     Path::new(DIRECTORY).is_dir()
 }
 
-/// Whether `file` has `POLLPRI` within this time, which has no end if it is negative.
+/// Waits for `file` to report `POLLPRI` or `POLLHUP`, and returns whether it did in time.
+/// A negative time waits for ever.
 pub(crate) fn await_news(file: &File, milliseconds: i32) -> io::Result<bool> {
     let mut entry = libc::pollfd {
         fd: file.as_raw_fd(),
@@ -43,7 +44,7 @@ pub(crate) fn await_news(file: &File, milliseconds: i32) -> io::Result<bool> {
 pub struct Connection {
     file: File,
     writable: bool,
-    /// The moves that the caller knows of.
+    /// The count of moves when the file was opened, or when `wait_for_move` last reported one.
     moves: u32,
 }
 
@@ -60,7 +61,8 @@ impl Connection {
         Path::new(&format!("{DIRECTORY}/{name}")).exists()
     }
 
-    /// Anyone may open a connection. Moving it takes its owner, or `CAP_NET_ADMIN`.
+    /// Opens the connection that has this name. Anyone may open it and read its status. Only its
+    /// owner, or a process with `CAP_NET_ADMIN`, may move it.
     pub fn open(name: &Name) -> io::Result<Self> {
         let path = format!("{DIRECTORY}/{name}");
         let open = |write| {
@@ -88,7 +90,8 @@ impl Connection {
         loop {
             let name = Name::of(stream)?;
             let opened = Self::open(&name);
-            // A move in between would have left the name to nobody, or to somebody else.
+            // If the connection moved while we opened its file, the old name now belongs to no
+            // connection or to another one, so try again with the new name.
             if Name::of(stream)? == name {
                 return opened.map_err(|error| match error.kind() {
                     ErrorKind::NotFound => io::Error::from_raw_os_error(libc::EOPNOTSUPP),
@@ -105,7 +108,7 @@ impl Connection {
             .ok_or_else(|| malformed("connection status"))
     }
 
-    /// Fails with `ENOTCONN` once the connection is gone.
+    /// Reads the connection's status. Fails with `ENOTCONN` once the connection is gone.
     pub fn status(&self) -> io::Result<Status> {
         self.read(Status::from_text)
     }
@@ -122,13 +125,15 @@ impl Connection {
         (&self.file).write_all(text.as_bytes())
     }
 
-    /// Starts a move to a local address. The present one restarts a stalled or paused connection.
+    /// Starts a move to a local address. A move to the address that the connection already has
+    /// restarts it if it is stalled or paused.
     pub fn start_move(&self, address: IpAddr) -> io::Result<()> {
         self.request(&address.to_string())
     }
 
-    /// Starts a move to the peer at another address, and with `from` from another of ours. The peer
-    /// accepts only at an address that it has announced, or is trying to move to.
+    /// Starts a move that reaches the peer at its address `peer`. With `from`, this end changes to
+    /// that local address too. The peer accepts only at an address that it has announced, or that
+    /// it is trying to move to.
     pub fn start_pointing(&self, peer: IpAddr, from: Option<IpAddr>) -> io::Result<()> {
         self.request(&match from {
             Some(from) => format!("peer {peer} from {from}"),
@@ -163,8 +168,9 @@ impl Connection {
         }
     }
 
-    /// Waits for a move, by either end, that came after `open` and after the last that this method
-    /// reported. Returns `None` at the time-out.
+    /// Waits until either end has completed a move, and returns the status after it, or `None` at
+    /// the time-out. It returns at once if there has been a move since `open` that it has not
+    /// reported yet.
     pub fn wait_for_move(&mut self, timeout: Option<Duration>) -> io::Result<Option<Status>> {
         let started = Instant::now();
         loop {
@@ -181,7 +187,7 @@ impl Connection {
         }
     }
 
-    /// May return early.
+    /// Waits for the status to change. A signal ends the wait early, so the caller must check.
     fn await_change(&self, timeout: Option<Duration>) -> io::Result<()> {
         let milliseconds = timeout.map_or(-1, |timeout| {
             i32::try_from(timeout.as_nanos().div_ceil(1_000_000)).unwrap_or(i32::MAX)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Learning of new connections without looking for them.
+//! Notification of new and moved connections, so that a daemon need not keep listing them.
 
 use crate::connection::{await_news, DIRECTORY};
 use std::fs::File;
@@ -16,7 +16,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 pub struct Directory(File);
 
 impl Directory {
-    /// Fails with `ENOENT` without the module.
+    /// Opens the directory. Fails with `ENOENT` if the module is not loaded.
     pub fn open() -> io::Result<Self> {
         File::open(DIRECTORY).map(Self)
     }
@@ -24,7 +24,8 @@ impl Directory {
     /// Clears `POLLPRI`. Call it before looking at the connections, so that none is missed.
     pub fn acknowledge(&self) -> io::Result<()> {
         (&self.0).rewind()?;
-        // Starting a listing is enough, and this has room for no more than `.` and `..`.
+        // The kernel clears `POLLPRI` when a listing starts. This buffer holds only `.` and `..`,
+        // so the call is cheap however many connections there are.
         let mut entries = [0u64; 6];
         let (fd, length) = (self.0.as_raw_fd(), size_of_val(&entries));
         // SAFETY: the kernel writes at most `length` bytes, which `entries` has.
@@ -34,7 +35,8 @@ impl Directory {
         }
     }
 
-    /// Whether it has `POLLPRI`. If not, no connection has changed its name since `acknowledge`.
+    /// Whether the descriptor has `POLLPRI` now. If not, no connection has changed its name since
+    /// `acknowledge`.
     pub fn has_news(&self) -> io::Result<bool> {
         await_news(&self.0, 0)
     }

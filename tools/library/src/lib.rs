@@ -2,9 +2,10 @@
 
 //! TCP connection migration for applications.
 //!
-//! [`Migrate`] adds the socket options to anything that has a descriptor. [`Connection`] is a file
-//! of `/proc/net/migrate`, which reaches other programs' connections and reports moves.
-//! [`Connector`] finds a host that may have just moved.
+//! - [`Migrate`] adds the migration socket options to any type that has a file descriptor.
+//! - [`Connection`] opens a connection's file in `/proc/net/migrate`. Use it to move another
+//!   program's connection, or to be told of moves.
+//! - [`Connector`] connects by name to a host that may have just changed its address.
 //!
 //! ```no_run
 //! use tcp_migrate::{Connection, Connector, Migrate};
@@ -25,15 +26,19 @@ mod connect;
 mod connection;
 mod counters;
 mod directory;
+mod errno;
 mod name;
 mod socket;
 mod status;
+#[cfg(test)]
+mod tests;
 
-pub use cause::{explain, PlainCause};
+pub use cause::PlainCause;
 pub use connect::{connect, Connector};
 pub use connection::{is_available, Connection, MAX_ANNOUNCED};
 pub use counters::counters;
 pub use directory::Directory;
+pub use errno::explain;
 pub use name::Name;
 pub use socket::{forward_request, Migrate};
 pub use status::{Addresses, State, Status};

@@ -9,14 +9,14 @@ use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
-const ENABLE: i32 = 200;
-const WAIT: i32 = 201;
-const INFO: i32 = 202;
-const TO: i32 = 203;
-const PAUSE: i32 = 204;
-const FORWARDED: i32 = 205;
-const F_NONBLOCK: u16 = 1;
-const WAIT_MAX: i32 = 2_592_000;
+pub(crate) const ENABLE: i32 = 200;
+pub(crate) const WAIT: i32 = 201;
+pub(crate) const INFO: i32 = 202;
+pub(crate) const TO: i32 = 203;
+pub(crate) const PAUSE: i32 = 204;
+pub(crate) const FORWARDED: i32 = 205;
+pub(crate) const F_NONBLOCK: u16 = 1;
+pub(crate) const WAIT_MAX: i32 = 2_592_000;
 
 fn set(fd: BorrowedFd<'_>, name: i32, value: &[u8]) -> io::Result<()> {
     let (start, length) = (value.as_ptr().cast(), value.len() as libc::socklen_t);
@@ -51,9 +51,10 @@ fn target(address: IpAddr, flags: u16) -> Vec<u8> {
     value
 }
 
-/// Hands the kernel a Migrate SYN that was sent to an address which this host has left: its source,
-/// and its TCP header with options. The connection that it names then asks its peer at `source`.
-/// Fails with `ENOTCONN` if it names none.
+/// Hands the kernel a Migrate SYN that a peer sent to an address which this host has left, and that
+/// a redirection cache passed on. `source` is the SYN's source address, and `header` its TCP header
+/// with the options. The connection whose token is in the SYN then sends a request of its own to
+/// the peer at `source`. Fails with `ENOTCONN` if no connection has that token.
 pub fn forward_request(source: IpAddr, header: &[u8]) -> io::Result<()> {
     let source = match source {
         IpAddr::V4(source) => source.to_ipv6_mapped(),
@@ -71,8 +72,8 @@ pub fn forward_request(source: IpAddr, header: &[u8]) -> io::Result<()> {
 
 /// Migration for a TCP socket. Without the module, every method fails with `ENOPROTOOPT`.
 pub trait Migrate: AsFd {
-    /// Opts in or out; `None` leaves it to `net.migrate.enabled`. Opt in before connecting or
-    /// listening. A listener passes its choice on.
+    /// Turns migration on or off for this socket. With `None`, `net.migrate.enabled` decides.
+    /// Turn it on before connecting or listening. Accepted sockets inherit their listener's choice.
     fn set_migration(&self, enabled: Option<bool>) -> io::Result<()> {
         set(
             self.as_fd(),
@@ -87,7 +88,7 @@ pub trait Migrate: AsFd {
     }
 
     /// Sets how long to wait for an unreachable peer, rounded up to seconds and at most 30 days.
-    /// `None` leaves it to `net.migrate.wait_timeout`.
+    /// With `None`, the socket uses `net.migrate.wait_timeout`.
     fn set_migration_wait(&self, wait: Option<Duration>) -> io::Result<()> {
         let seconds = match wait {
             None => -1,
@@ -101,7 +102,7 @@ pub trait Migrate: AsFd {
         set(self.as_fd(), WAIT, &seconds.to_ne_bytes())
     }
 
-    /// The wait time in force.
+    /// How long the socket waits for an unreachable peer, by its own setting or by the sysctl.
     fn migration_wait(&self) -> io::Result<Duration> {
         let [seconds] = get(self.as_fd(), WAIT)?;
         Ok(Duration::from_secs(u32::from_ne_bytes(seconds).into()))
@@ -112,17 +113,18 @@ pub trait Migrate: AsFd {
         set(self.as_fd(), TO, &target(address, 0))
     }
 
-    /// Starts a move. [`migration_status`](Self::migration_status) has the outcome later.
+    /// Starts a move to a local address, and returns without waiting for it. Read the outcome
+    /// later with [`migration_status`](Self::migration_status).
     fn start_migration(&self, address: IpAddr) -> io::Result<()> {
         set(self.as_fd(), TO, &target(address, F_NONBLOCK))
     }
 
-    /// Has both ends send nothing until the next move.
+    /// Pauses the connection: both ends stop sending until the next move.
     fn pause_for_migration(&self) -> io::Result<()> {
         set(self.as_fd(), PAUSE, &0i32.to_ne_bytes())
     }
 
-    /// The state, which for plain TCP includes the cause.
+    /// The connection's status. If it is plain TCP, the state says why.
     fn migration_status(&self) -> io::Result<Status> {
         Status::from_info(get(self.as_fd(), INFO)?)
     }

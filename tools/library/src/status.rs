@@ -2,12 +2,12 @@
 
 //! What the kernel says about a connection.
 
-use crate::{malformed, PlainCause};
+use crate::{errno, malformed, PlainCause};
 use std::net::IpAddr;
 use std::time::Duration;
 use std::{fmt, io};
 
-/// Where a connection stands.
+/// Whether a connection can migrate, and what it is doing about it now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum State {
@@ -25,8 +25,8 @@ pub enum State {
     Paused,
 }
 
-/// In the order of their numbers, from 1.
-const STATES: [(State, &str); 5] = [
+/// Each state but `Plain`, with its name in `/proc`. The kernel numbers them in this order, from 1.
+pub(crate) const STATES: [(State, &str); 5] = [
     (State::Negotiating, "negotiating"),
     (State::Established, "established"),
     (State::Moving, "moving"),
@@ -41,17 +41,7 @@ impl fmt::Display for State {
     }
 }
 
-macro_rules! errnos {
-    ($($name:ident)*) => { &[$((libc::$name, stringify!($name))),*] };
-}
-
-/// Those that the kernel spells out in a file.
-const ERRNOS: &[(i32, &str)] = errnos! {
-    EINVAL EPERM EOPNOTSUPP ENOKEY ECONNREFUSED EPROTO EBADMSG ETIMEDOUT ECOMM ECANCELED
-    ENOTCONN EADDRINUSE EADDRNOTAVAIL ENETUNREACH EHOSTUNREACH EACCES ENOMEM
-};
-
-/// The value of a file's line.
+/// Finds the line `name: value` in a connection's file, and returns the value.
 fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     text.lines()
         .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
@@ -61,11 +51,11 @@ fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// Where it stands.
+    /// What the connection is doing now.
     pub state: State,
-    /// 2 for P-256, 1 for P-192, 0 for no key.
+    /// The curve of its key exchange: 2 for P-256, 1 for P-192, or 0 if it has no key.
     pub curve: u8,
-    /// Completed moves, by either end.
+    /// How many moves have completed, whichever end made them.
     pub moves: u32,
     /// How long the last move took. Zero before the first.
     pub last_handoff: Duration,
@@ -82,9 +72,9 @@ impl Status {
 
     /// The symbol of [`last_error`](Self::last_error), such as `ETIMEDOUT`.
     pub fn last_error_name(&self) -> Option<String> {
-        let errno = self.last_error?;
-        let known = ERRNOS.iter().find(|(number, _)| *number == errno);
-        Some(known.map_or_else(|| errno.to_string(), |(_, name)| name.to_string()))
+        let number = self.last_error?;
+        let known = errno::by_number(number);
+        Some(known.map_or_else(|| number.to_string(), |errno| errno.symbol.into()))
     }
 
     /// Reads a `struct tcp_migrate_info`.
@@ -103,15 +93,16 @@ impl Status {
         })
     }
 
-    /// Reads a file's text. Later kernels may add lines.
+    /// Parses a connection's file. It ignores unknown lines, which a newer kernel may add.
     pub(crate) fn from_text(text: &str) -> Option<Self> {
         let field = |name| field(text, name);
         let state = field("state")?;
         let last_error = match field("last_error")? {
             "none" => None,
-            error => match ERRNOS.iter().find(|(_, name)| *name == error) {
-                Some((errno, _)) => Some(*errno),
-                // A later kernel may spell out more.
+            error => match errno::by_symbol(error) {
+                Some(errno) => Some(errno.number),
+                // The kernel prints a number for an error that it has no symbol for. A symbol
+                // that we do not know comes from a newer kernel, and is reported as `EIO`.
                 None => Some(error.parse().unwrap_or(libc::EIO)),
             },
         };
@@ -129,9 +120,9 @@ impl Status {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Addresses {
-    /// What this end has announced.
+    /// The addresses that this end has announced to the peer.
     pub announced: Vec<IpAddr>,
-    /// What the peer has.
+    /// The addresses that the peer has announced to this end.
     pub peer: Vec<IpAddr>,
 }
 
