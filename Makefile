@@ -36,7 +36,6 @@ test: $(if $(CASE),,test-host test-vm test-packages) test-kernel  ## run every t
 
 test-host: deps
 	@$(BUILD)/cargo.sh test --locked --workspace
-	@$(BUILD)/trace.sh test
 	@tests/model/run.sh
 	@tests/fuzz/run.sh
 	@tests/packages/units.sh

@@ -1,7 +1,8 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # Installs whatever the build, the tests and the linters lack.
-# With "tools", only what the daemon and the command need; with "trace", the tracer.
+# With "tools", it installs only what the daemon and the command need. With "trace", it
+# installs only what the BPF programs need. With "lint", it adds the Python linter.
 
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/common.sh"
@@ -36,7 +37,8 @@ if [ ${#missing[@]} -gt 0 ]; then
 fi
 [[ ${1:-} != @(tools|trace) ]] || exit 0
 
-# Installing these would start them on this machine. They run only in the VM.
+# The tests run these servers in the VM. Installing their packages would start them on this
+# machine, so they are only unpacked into the cache.
 if [ ! -d "$SERVERS" ]; then
 	say "unpacking ${SERVER_PACKAGES[*]}"
 	rm -rf "$SERVERS.part"

@@ -7,31 +7,35 @@
 
 cd "$ROOT"
 export RUFF_NO_CACHE=true
+# The BPF workspace is apart from these, because it compiles for another target.
 workspaces=(. tests)
 
-# cargo_each SUBCOMMAND ARGUMENTS...
-cargo_each() {
+# format_rust [--check]
+format_rust() {
 	local workspace
-	for workspace in "${workspaces[@]}"; do
-		(cd "$workspace" && "cargo-$1" "${@:2}")
+	for workspace in "${workspaces[@]}" tools/bpf; do
+		(cd "$workspace" && cargo-fmt fmt "$@")
 	done
+	rustfmt --edition 2021 "$@" rust/module/main.rs
 }
 
 if [ "${1:-}" = format ]; then
-	cargo_each fmt
-	tools/build/trace.sh format
-	rustfmt --edition 2021 rust/module/main.rs
+	format_rust
 	"$RUFF" format --quiet
 	exit
 fi
 
 say rustfmt
-cargo_each fmt --check
-rustfmt --edition 2021 --check rust/module/main.rs
+format_rust --check
 
 say clippy
-cargo_each clippy clippy --quiet --locked --workspace --all-targets --all-features -- -D warnings
-tools/build/trace.sh lint
+# With all features, the tracer embeds its probe.
+MIGRATE_TRACE_PROBE=$(tools/build/bpf.sh)/migrate-trace-probe
+export MIGRATE_TRACE_PROBE
+for workspace in "${workspaces[@]}"; do
+	(cd "$workspace" && cargo-clippy clippy --quiet --locked --workspace --all-targets --all-features -- -D warnings)
+done
+tools/build/bpf.sh clippy
 tools/build/kernel.sh clippy
 
 say checkpatch

@@ -12,7 +12,7 @@ pub struct Clock {
 }
 
 impl Clock {
-    /// Returns the time of day, and notices if that has been set.
+    /// Returns the time of day, and corrects `booted` if someone has set the clock.
     pub fn read(&mut self) -> nix::Result<Duration> {
         let before = ClockId::CLOCK_BOOTTIME.now()?.into();
         let now = ClockId::CLOCK_REALTIME.now()?.into();
@@ -20,8 +20,9 @@ impl Clock {
         Ok(now)
     }
 
-    /// We can be held up between the readings. That must not shift one event against another, so
-    /// the estimate changes only as far as the readings rule it out.
+    /// `before` and `after` are the times since boot around the reading `now`. If the process was
+    /// preempted between them, they give only a range for `booted`. Changing `booted` would shift
+    /// later events against earlier ones, so it changes only if it lies outside that range.
     fn adjust(&mut self, before: Duration, now: Duration, after: Duration) {
         let (earliest, latest) = (now.saturating_sub(after), now.saturating_sub(before));
         self.booted = self.booted.clamp(earliest, latest);

@@ -23,7 +23,7 @@ impl Path {
     }
 }
 
-/// As in `/proc/net/migrate`.
+/// Writes the path as `/proc/net/migrate` names a connection's file.
 impl fmt::Display for Path {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}->{}", self.local, self.remote)
@@ -32,16 +32,16 @@ impl fmt::Display for Path {
 
 #[derive(Clone, Debug)]
 pub struct Event {
-    /// Since boot.
+    /// The time since boot.
     pub time: Duration,
     pub tracepoint: Tracepoint,
     pub netns: u32,
-    /// A connection has none before TCP's handshake ends.
+    /// The connection's number in its namespace. It gets one when TCP's handshake ends.
     pub id: Option<u64>,
     pub path: Path,
     /// The path of the message that was sent or received.
     pub via: Path,
-    /// A counter's name.
+    /// What happened, as the name of the counter that rose.
     pub step: String,
 }
 

@@ -11,7 +11,8 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::os::unix::fs::MetadataExt;
 
-/// The first inode number that the kernel gives to namespaces is just below this.
+/// No namespace has a lower inode number. The kernel allocates them from 0xF0000000, and keeps a
+/// few fixed ones just below that.
 const FIRST_NAMESPACE: u32 = 0xF000_0000 - 16;
 
 #[derive(Args, Default)]
@@ -133,7 +134,7 @@ mod tests {
         ] {
             assert_eq!(namespace(typed), Ok(own));
         }
-        // A process's number is a likely mistake.
+        // A user may well give a process ID by mistake, so a small number is refused.
         for bad in ["", "1234", "no-such-name", "/", "/proc/self/ns/mnt"] {
             assert!(namespace(bad).is_err(), "{bad}");
         }

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 #[derive(Default)]
 pub struct Histogram {
-    /// Bucket n holds the times whose whole milliseconds take n bits.
+    /// Bucket n counts the times from 2^(n-1) ms up to 2^n ms. Bucket 0 counts those below 1 ms.
     counts: BTreeMap<u32, u64>,
     range: Option<(Duration, Duration)>,
     sum: Duration,
 }
 
-/// From `from` milliseconds up to, but without, `to`.
+/// Counts the times of at least `from` and less than `to` milliseconds.
 #[derive(Debug, PartialEq)]
 pub struct Bucket {
     pub from: u64,
@@ -34,13 +34,13 @@ impl Histogram {
         self.counts.values().sum()
     }
 
-    /// The least, the mean and the most.
+    /// The shortest time, the mean and the longest, unless the histogram is empty.
     pub fn summary(&self) -> Option<[Duration; 3]> {
         let (least, most) = self.range?;
         Some([least, self.sum.div_f64(self.count() as f64), most])
     }
 
-    /// From the first that is used to the last.
+    /// The buckets from the lowest that holds a time to the highest, with the empty ones between.
     pub fn buckets(&self) -> Vec<Bucket> {
         let mut used = self.counts.keys().copied();
         let Some(first) = used.next() else {

@@ -124,14 +124,15 @@ impl<'a> Session<'a> {
     }
 }
 
-pub fn run(options: &Options) -> Result<()> {
+pub fn run(options: &Options, programs: &[u8]) -> Result<()> {
     let stops = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     stops.thread_block()?;
     let signals = SignalFd::with_flags(&stops, SfdFlags::SFD_NONBLOCK)?;
 
     let mut tracepoints = Tracepoint::ALL.to_vec();
     tracepoints.retain(|tracepoint| admits(&options.event, |name| name == tracepoint.name()));
-    let mut probe = Probe::attach(&tracepoints, options.buffer.next_power_of_two() << 10)?;
+    let buffer = options.buffer.next_power_of_two() << 10;
+    let mut probe = Probe::attach(programs, &tracepoints, buffer)?;
     eprintln!("migrate-trace: tracing; Ctrl-C stops");
 
     let (mut session, started) = (Session::new(options), Instant::now());

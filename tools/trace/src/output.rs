@@ -10,11 +10,12 @@ use std::io::{self, Write};
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
-/// Of the JSON lines. New fields and types leave it as it is.
+/// The version of the JSON format. Adding a field or a type of line does not change it.
 const VERSION: u32 = 1;
+/// The length of a histogram's longest bar, in characters.
 const BAR: u64 = 40;
 
-/// Each `time` is since 1970.
+/// A form of output. Each `time` is a time of day, counted from 1970.
 pub trait Output {
     fn step(&mut self, time: Duration, event: &Event, timing: &Timing) -> io::Result<()>;
     fn lost(&mut self, time: Duration, count: u64) -> io::Result<()>;
@@ -24,7 +25,7 @@ pub trait Output {
 
 pub struct Text<W> {
     out: W,
-    /// The connection that the lines above are about.
+    /// The connection that the last heading named. Its further steps need no new heading.
     heading: Option<(u32, Option<u64>, Path)>,
 }
 
@@ -36,7 +37,7 @@ impl<W> Text<W> {
 
 fn time_of_day(time: Duration) -> String {
     let (seconds, mut local) = (time.as_secs() as libc::time_t, MaybeUninit::uninit());
-    // SAFETY: Both pointers are valid, and the result is null or the second, filled in.
+    // SAFETY: Both pointers are valid, and the call returns null or `local`, filled in.
     let local = unsafe { libc::localtime_r(&seconds, local.as_mut_ptr()).as_ref() };
     let (hour, minute, second) = local.map_or((0, 0, 0), |t| (t.tm_hour, t.tm_min, t.tm_sec));
     let micros = time.subsec_micros();
@@ -119,7 +120,7 @@ impl<W: Write> Json<W> {
     fn line(&mut self, kind: &str, mut object: Value) -> io::Result<()> {
         object["version"] = VERSION.into();
         object["type"] = kind.into();
-        // In one piece, so that a flush never leaves half a line in a file.
+        // Write the line in one piece, so that a flush never leaves half a line in a file.
         self.0.write_all(format!("{object}\n").as_bytes())
     }
 }

@@ -12,22 +12,23 @@ use migrate_trace_event::{Record, Tracepoint};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::{fs, io};
 
-/// What the kernel puts before each record.
+/// The size of the header that the kernel puts before each record in the ring buffer.
 const RING_HEADER: usize = 8;
 
 pub enum Item {
     Event(Event),
-    /// Events did not fit in the buffer here. How many may have been told at an earlier gap.
+    /// Events were lost at this point. The number counts the losses not yet reported, so it is
+    /// zero if an earlier gap already included these.
     Gap(u64),
 }
 
 pub struct Probe {
     programs: Ebpf,
     records: RingBuf<MapData>,
-    /// In records.
+    /// How many records the ring buffer holds.
     capacity: usize,
     overflows: Overflows,
-    /// The last record's.
+    /// The `gaps` field of the last record that was read.
     gaps: u64,
     skipped: u64,
 }
@@ -60,16 +61,17 @@ fn advise(error: anyhow::Error) -> anyhow::Error {
 }
 
 impl Probe {
-    /// `buffer` is a power of two, in bytes.
-    pub fn attach(tracepoints: &[Tracepoint], buffer: u32) -> Result<Self> {
+    /// Loads the programs of the ELF `object` and attaches them to `tracepoints`. `buffer` is the
+    /// size of the ring buffer in bytes, and must be a power of two.
+    pub fn attach(object: &[u8], tracepoints: &[Tracepoint], buffer: u32) -> Result<Self> {
         tracepoints.iter().copied().try_for_each(tracefs::check)?;
-        Self::load(tracepoints, buffer).map_err(advise)
+        Self::load(object, tracepoints, buffer).map_err(advise)
     }
 
-    fn load(tracepoints: &[Tracepoint], buffer: u32) -> Result<Self> {
+    fn load(object: &[u8], tracepoints: &[Tracepoint], buffer: u32) -> Result<Self> {
         let mut programs = EbpfLoader::new()
             .map_max_entries("RECORDS", buffer)
-            .load(aya::include_bytes_aligned!(env!("MIGRATE_TRACE_PROBE")))?;
+            .load(object)?;
         for name in tracepoints.iter().copied().map(tracefs::event_name) {
             let program = programs.program_mut(&name).context("no such program")?;
             let program: &mut TracePoint = program.try_into()?;
@@ -91,10 +93,12 @@ impl Probe {
         })
     }
 
-    /// Passes on what is waiting, but stops after a buffer's worth.
+    /// Passes the waiting events to `sink`. It stops after a buffer's worth, so that a flood of
+    /// events cannot keep the caller from noticing a signal.
     ///
-    /// The kernel skips the probe on a CPU that is reading a map. So the count of overflows is
-    /// read only when the buffer may have been full, or for the `last` time.
+    /// While a CPU reads a BPF map for us, the kernel does not run the probe on it, and events are
+    /// lost. So the map that counts overflows is read only when the buffer may have been full, or
+    /// when `last` says that this is the final call.
     pub fn drain(&mut self, last: bool, mut sink: impl FnMut(Item) -> Result<()>) -> Result<()> {
         for _ in 0..self.capacity {
             let Some(bytes) = self.records.next() else {
@@ -121,7 +125,8 @@ impl Probe {
         }
     }
 
-    /// Events for which the kernel did not run the probe, because the CPU was busy with BPF.
+    /// Counts the events since the last call for which the kernel did not run the probe, because
+    /// the CPU was already busy with BPF.
     fn take_skipped(&mut self) -> Result<u64> {
         let mut total = 0;
         for fd in self.programs.programs().filter_map(|(_, p)| p.fd().ok()) {
@@ -134,7 +139,7 @@ impl Probe {
     }
 }
 
-/// Is readable while records wait.
+/// The descriptor is readable while the ring buffer holds records.
 impl AsFd for Probe {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.records.as_fd()

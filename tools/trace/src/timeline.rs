@@ -4,14 +4,15 @@
 
 use crate::event::{Event, Path};
 use crate::filter::Filter;
+use crate::step::Step;
 use std::collections::HashMap;
 use std::time::Duration;
 
-/// No event tells of a close, so a connection is forgotten once this many others, or up to twice
-/// as many, have had events since its last.
+/// The kernel sends no event when a connection closes. To bound memory, the tracer forgets a
+/// connection once this many others, or at most twice as many, have had an event since its last.
 const REMEMBERED: usize = 100_000;
 
-/// Steps that belong together.
+/// Something that takes several steps, and that is timed from its first step to its last.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Span {
     Move,
@@ -37,27 +38,32 @@ impl Span {
 
 #[derive(Debug, PartialEq)]
 pub struct Timing {
-    /// Since the connection's previous step.
+    /// The time since the connection's previous step.
     pub delta: Option<Duration>,
     /// What this step ends, and how long that took.
     pub span: Option<(Span, Duration)>,
 }
 
+/// Identifies a connection within its namespace: by its number, or by its path until TCP's
+/// handshake ends and it gets one.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Key {
     Numbered(u32, u64),
     Opening(u32, Path),
 }
 
-/// When things began that have not ended.
+/// When a connection's last step happened, and when each of its unfinished spans began.
 #[derive(Default)]
 struct Starts {
     step: Option<Duration>,
+    /// A move that this end began.
     own: Option<Duration>,
+    /// A move or a repair that the peer began.
     peers: Option<Duration>,
-    /// The next challenge answers a copy of an earlier request.
+    /// The last step was a repeated request, so the challenge that follows begins no new move.
     duplicate: bool,
-    /// The last step completed our own move, which an adoption can do.
+    /// The last step completed our own move. If `Adopted` follows, that is how the move completed,
+    /// and it must not be timed again as a move of the peer's.
     arrived: bool,
     probe: Option<Duration>,
     detour: Option<Duration>,
@@ -65,31 +71,37 @@ struct Starts {
 }
 
 impl Starts {
-    fn advance(&mut self, step: &str, now: Duration) -> Timing {
+    fn advance(&mut self, step: Step, now: Duration) -> Timing {
         let since = |start: Duration| now.saturating_sub(start);
         match step {
-            "MoveStarted" => self.own = Some(now),
-            "FailedSuperseded" => self.own = None,
-            "ChallengeSent" if !self.duplicate => self.peers = Some(now),
-            "ChallengeSent" => self.peers = self.peers.or(Some(now)),
-            "ProbeSent" => self.probe = Some(now),
-            "DetourSent" => self.detour = Some(now),
-            "Adopted" if self.arrived => self.peers = None,
-            "WaitReset" | "WaitTimeout" | "WaitPause" => self.wait = self.wait.or(Some(now)),
+            Step::MoveStarted => self.own = Some(now),
+            Step::FailedSuperseded => self.own = None,
+            Step::ChallengeSent if !self.duplicate => self.peers = Some(now),
+            Step::ChallengeSent => self.peers = self.peers.or(Some(now)),
+            Step::ProbeSent => self.probe = Some(now),
+            Step::DetourSent => self.detour = Some(now),
+            Step::Adopted if self.arrived => self.peers = None,
+            Step::WaitReset | Step::WaitTimeout | Step::WaitPause => {
+                self.wait = self.wait.or(Some(now))
+            }
             _ => {}
         }
-        self.duplicate = step == "RequestDuplicate";
-        self.arrived = step == "MoveCompleted";
+        self.duplicate = step == Step::RequestDuplicate;
+        self.arrived = step == Step::MoveCompleted;
         let ended = match step {
-            "MoveCompleted" => Some((Span::Move, &mut self.own)),
-            // The other failures can be another request's, and leave the move running.
-            "FailedTimedOut" | "FailedRefused" | "FailedStripped" | "FailedBadProof"
-            | "FailedUnconfirmed" | "FailedNoKey" => Some((Span::FailedMove, &mut self.own)),
-            "PeerMoved" | "Adopted" => Some((Span::PeerMove, &mut self.peers)),
-            "Detoured" => Some((Span::Detour, &mut self.detour)),
-            "PeerRepaired" => Some((Span::Repair, &mut self.peers)),
-            "Repaired" => Some((Span::Repair, &mut self.probe)),
-            "WaitResumed" | "WaitExpired" => Some((Span::Wait, &mut self.wait)),
+            Step::MoveCompleted => Some((Span::Move, &mut self.own)),
+            // Other failures end no span: they can refuse a second request while the move goes on.
+            Step::FailedTimedOut
+            | Step::FailedRefused
+            | Step::FailedStripped
+            | Step::FailedBadProof
+            | Step::FailedUnconfirmed
+            | Step::FailedNoKey => Some((Span::FailedMove, &mut self.own)),
+            Step::PeerMoved | Step::Adopted => Some((Span::PeerMove, &mut self.peers)),
+            Step::Detoured => Some((Span::Detour, &mut self.detour)),
+            Step::PeerRepaired => Some((Span::Repair, &mut self.peers)),
+            Step::Repaired => Some((Span::Repair, &mut self.probe)),
+            Step::WaitResumed | Step::WaitExpired => Some((Span::Wait, &mut self.wait)),
             _ => None,
         };
         Timing {
@@ -102,11 +114,12 @@ impl Starts {
 struct Connection {
     path: Path,
     starts: Starts,
-    /// The gap that `starts` comes after.
+    /// How many gaps the trace had at this connection's last step.
     gap: u64,
 }
 
-/// Holds the connections that have matched the filter. They stay chosen wherever they move.
+/// Holds the connections that have matched the filter. A connection that has matched once is still
+/// shown after it moves to a path that does not match.
 pub struct Timelines<'a> {
     filter: &'a Filter,
     recent: HashMap<Key, Connection>,
@@ -124,7 +137,7 @@ impl<'a> Timelines<'a> {
         }
     }
 
-    /// Nothing is timed across lost events.
+    /// Notes that events were lost. No span is timed across the gap, since its end may be missing.
     pub fn gap(&mut self) {
         self.gaps += 1;
     }
@@ -133,16 +146,18 @@ impl<'a> Timelines<'a> {
         self.recent.remove(&key).or_else(|| self.older.remove(&key))
     }
 
-    /// Returns nothing for an event that the filter leaves out.
+    /// Records an event and returns its timing, or `None` if the filter leaves it out.
     pub fn add(&mut self, event: &Event) -> Option<Timing> {
+        let step = Step::named(&event.step);
         let opening = Key::Opening(event.netns, event.path);
         let key = event
             .id
             .map_or(opening, |id| Key::Numbered(event.netns, id));
-        // A new namespace can get a dead one's inode, and then numbers its connections alike.
+        // A new namespace can reuse a deleted one's inode number, and then reuses its connection
+        // numbers too. So a known number that negotiates on another path is a new connection.
         let known = self
             .take(key)
-            .filter(|known| known.path == event.path || event.step != "Negotiated");
+            .filter(|known| known.path == event.path || step != Step::Negotiated);
         let known = known.or_else(|| self.take(opening));
         if known.is_none() && !self.filter.matches(event.path) && !self.filter.matches(event.via) {
             return None;
@@ -153,7 +168,7 @@ impl<'a> Timelines<'a> {
             starts: known.map(|known| known.starts).unwrap_or_default(),
             gap: self.gaps,
         };
-        let timing = connection.starts.advance(&event.step, event.time);
+        let timing = connection.starts.advance(step, event.time);
         if self.recent.len() >= REMEMBERED {
             self.older = std::mem::take(&mut self.recent);
         }

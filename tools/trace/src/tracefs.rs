@@ -15,7 +15,7 @@ pub const PRIVILEGES: &str =
 pub const KERNEL: &str =
     "boot one built with CONFIG_FTRACE, CONFIG_BPF_SYSCALL and CONFIG_BPF_EVENTS";
 
-/// Where aya looks, in its order.
+/// The places where aya looks for tracefs, in the order in which it tries them.
 const MOUNTS: [&str; 2] = ["/sys/kernel/tracing", "/sys/kernel/debug/tracing"];
 
 /// A field's name, offset and size.
@@ -66,7 +66,8 @@ fn field(line: &str) -> Option<Field<'_>> {
     Some((name, number("offset:")?, number("size:")?))
 }
 
-/// The first field that is not where the probe reads it. Later modules may append others.
+/// The first field that is not where the probe reads it. A newer module may add fields at
+/// the end, which does no harm.
 fn misplaced(format: &str) -> Option<&'static str> {
     let found: Vec<_> = format.lines().filter_map(field).collect();
     let missing = LAYOUT.iter().find(|field| !found.contains(field));

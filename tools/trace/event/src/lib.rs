@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the probe hands to the loader.
+//! The records that the probe, which is the tracer's BPF part, sends to its user-space part.
 
 #![no_std]
 
-/// Where [`Fields`] starts in a tracepoint's record, after what all tracepoints have.
+/// Where [`Fields`] starts in a tracepoint's record, after the header that all tracepoints have.
 pub const FIELDS_OFFSET: usize = 8;
 
 /// The record of each `tcp_migrate` tracepoint. Ports are in host order, and IPv4 addresses are
@@ -31,7 +31,7 @@ pub struct Fields {
 pub struct Record {
     /// `CLOCK_BOOTTIME`, in nanoseconds.
     pub time: u64,
-    /// Differs from the previous record's if events were lost between the two.
+    /// If this differs from the previous record's value, events were lost between the two.
     pub gaps: u64,
     /// A [`Tracepoint`].
     pub tracepoint: u32,

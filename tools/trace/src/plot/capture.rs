@@ -10,7 +10,7 @@ use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError};
 use std::io::{Cursor, Read};
 use std::net::{IpAddr, SocketAddr};
 
-/// More than the longest block, which BIG TCP makes.
+/// The parser's buffer. It must hold the longest block of a capture, which is a BIG TCP packet.
 const BUFFER: usize = 4 << 20;
 const KIND_MIGRATE: u8 = 16;
 
@@ -27,13 +27,13 @@ pub enum Message {
 pub struct Segment {
     /// Seconds since 1970.
     pub time: f64,
-    /// As its sender sees it.
+    /// The 4-tuple, with the sender as the local end.
     pub path: Path,
     pub seq: u32,
     pub ack: Option<u32>,
     pub syn: bool,
     pub rst: bool,
-    /// Of its data, captured or not.
+    /// The length of its data, including any that the capture cut off.
     pub length: u32,
     pub message: Option<Message>,
 }
@@ -66,7 +66,7 @@ struct Interface {
 }
 
 impl Interface {
-    /// Fails for an unknown kind of link.
+    /// Splits a frame into its headers. Fails if the type of link is unknown.
     fn slice<'a>(&self, frame: &'a [u8]) -> Result<Option<LaxSlicedPacket<'a>>> {
         let cooked = |at: usize, length: usize| {
             let kind = u16::from_be_bytes(*frame.get(at..)?.first_chunk()?);
@@ -85,7 +85,7 @@ impl Interface {
     }
 }
 
-/// `missing` bytes of the packet were not captured.
+/// Decodes a TCP packet, of which the capture cut off the last `missing` bytes.
 fn segment(time: f64, packet: &LaxSlicedPacket<'_>, missing: u32) -> Option<Segment> {
     let Some(TransportSlice::Tcp(tcp)) = &packet.transport else {
         return None;
@@ -130,7 +130,7 @@ impl Decoder {
     fn block(&mut self, block: &PcapBlockOwned<'_>) -> Result<Option<Segment>> {
         match block {
             PcapBlockOwned::LegacyHeader(header) => self.interfaces.push(Interface {
-                // The high bits tell of a frame check sequence.
+                // The high bits are no part of the type: they describe the frame check sequence.
                 link: Linktype(header.network.0 & 0xFFFF),
                 ticks_per_second: [1e6, 1e9][usize::from(header.is_nanosecond_precision())],
                 offset: 0.0,
@@ -177,7 +177,7 @@ impl Decoder {
     }
 }
 
-/// Passes on the segments in the file's order. Of a damaged file, it uses what comes first.
+/// Passes on the segments in the file's order. If the file is damaged, it stops there and warns.
 pub fn read(mut input: impl Read + Send, mut sink: impl FnMut(Segment)) -> Result<()> {
     // The parser wants the header from one read, which a pipe need not give.
     let mut head = Vec::new();

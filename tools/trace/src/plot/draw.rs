@@ -14,7 +14,7 @@ const SIZE: (u32, u32) = (820, 440);
 const FONT: (&str, u32) = ("sans-serif", 16);
 const INK: RGBColor = RGBColor(50, 50, 50);
 const GREY: RGBColor = RGBColor(130, 130, 130);
-/// Of the paths, in turn. Colour-blind readers can tell them apart.
+/// The paths take these colours in turn. Colour-blind readers can tell them apart.
 const COLOURS: [RGBColor; 5] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
@@ -22,9 +22,9 @@ const COLOURS: [RGBColor; 5] = [
     RGBColor(204, 121, 167),
     RGBColor(230, 159, 0),
 ];
-/// Pixels that a label needs.
+/// The width that a message's label needs, in pixels.
 const LABEL_ROOM: i32 = 16;
-/// How far the legend reaches, as a rule.
+/// The usual right and bottom edges of the legend, in pixels. Labels keep clear of it.
 const LEGEND: (i32, i32) = (600, 115);
 
 type Chart<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
@@ -33,9 +33,9 @@ type Chart<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64
 struct View<'a> {
     connection: &'a Connection,
     sender: usize,
-    /// In the order of time.
+    /// The segments within the plot's time, earliest first.
     segments: Vec<&'a Placed>,
-    /// Before the first of them.
+    /// How much had been acknowledged before the first of those segments.
     acknowledged: Option<i64>,
     time: Range<f64>,
     bytes: Range<f64>,

@@ -9,7 +9,8 @@ use super::capture::{Message, Segment};
 use crate::event::Path;
 use std::collections::HashMap;
 
-/// How much can have been sent that the capture lacks, because it was lost on the way.
+/// How far a stream may have advanced beyond what the capture shows, through segments that were
+/// lost before they reached the capturing host.
 const MAX_IN_FLIGHT: u64 = 1 << 25;
 
 /// A segment within its connection. Ends are numbered 0 and 1.
@@ -23,7 +24,7 @@ pub struct Placed {
     pub start: i64,
     pub end: i64,
     pub is_retransmission: bool,
-    /// In the other stream.
+    /// What it acknowledges, as a position in the other end's stream.
     pub ack: Option<i64>,
     pub message: Option<Message>,
 }
@@ -35,7 +36,8 @@ struct Stream {
 }
 
 impl Stream {
-    /// The position of `seq` that is nearest to the highest.
+    /// Converts `seq` to a position in the stream. Sequence numbers wrap, so it picks the position
+    /// nearest to the highest one seen.
     fn position(&self, seq: u32) -> i64 {
         let highest = self.origin.wrapping_add(self.highest as u32);
         self.highest + i64::from(seq.wrapping_sub(highest) as i32)
@@ -47,7 +49,7 @@ impl Stream {
 }
 
 pub struct Connection {
-    /// As end 0 sees them, in the order of their first use.
+    /// The connection's paths as end 0 sees them, in the order of their first use.
     pub paths: Vec<Path>,
     pub segments: Vec<Placed>,
     began: f64,
@@ -79,7 +81,8 @@ impl Connection {
         if end > start {
             stream.highest = stream.highest.max(end);
         }
-        // What a move's SYN/ACK acknowledges is for middleboxes, and need not have arrived.
+        // A move's SYN/ACK acknowledges the SYN's number to satisfy middleboxes. The data before
+        // that number may not have arrived, so it does not count as an acknowledgment.
         let ack = segment.ack.filter(|_| !segment.syn);
         let ack = ack.map(|ack| self.stream(1 - sender, ack).position(ack));
         self.segments.push(Placed {
@@ -98,12 +101,12 @@ impl Connection {
 #[derive(Default)]
 pub struct Follower {
     pub connections: Vec<Connection>,
-    /// The connection that last used a path, and the end that sees it so.
+    /// For each path, the connection that last used it, and which of its ends is the local one.
     owners: HashMap<Path, (usize, usize)>,
 }
 
 impl Follower {
-    /// The end that is sending `segment` on a new path.
+    /// Finds the connection, and the end of it, that is sending `segment` on a new path.
     fn mover(&self, segment: &Segment) -> Option<(usize, usize)> {
         let ends = (0..self.connections.len()).flat_map(|index| [(index, 0), (index, 1)]);
         ends.filter_map(|(index, sender)| {
@@ -111,7 +114,8 @@ impl Follower {
             let distance = connection.streams[sender]?.distance(segment.seq);
             let last = *connection.paths.last()?;
             let last = [last, last.reversed()][sender];
-            // The end that is asked keeps its port.
+            // The end that answers a move keeps its port. If the port differs, accept only a
+            // close match of the sequence number.
             let same_port = match segment.message? {
                 Message::Request | Message::Response | Message::Invite => {
                     last.remote.port() == segment.path.remote.port()
@@ -134,7 +138,7 @@ impl Follower {
             Some(_) if stream.is_none_or(|s| s.distance(segment.seq) >= MAX_IN_FLIGHT) => {
                 self.mover(segment).or(known)
             }
-            // Another connection is opened on the 4-tuple, unless this is a copy.
+            // A plain SYN opens a new connection on the 4-tuple, unless it is a retransmission.
             None if segment.syn && segment.ack.is_none() => {
                 known.filter(|_| stream.is_none_or(|s| s.origin == segment.seq.wrapping_add(1)))
             }
@@ -143,7 +147,7 @@ impl Follower {
     }
 
     pub fn add(&mut self, segment: &Segment) {
-        // A reset's numbers may be anything.
+        // Skip resets, whose sequence numbers need not lie in either stream.
         if segment.rst {
             return;
         }

@@ -12,14 +12,16 @@ use aya_ebpf::programs::TracePointContext;
 use core::ffi::c_void;
 use migrate_trace_event::{Record, Tracepoint, FIELDS_OFFSET};
 
-/// The loader sets the size.
+/// The events, on their way to user space. The tracer sets the size when it loads the probe.
 #[map]
 static RECORDS: RingBuf = RingBuf::with_byte_size(0, 0);
 
+/// How many events did not fit in `RECORDS`.
 #[map]
 static LOST: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
-/// Changes with each loss. CPUs race for it, so it is no count.
+/// Changes whenever an event is lost. Each record carries its value, which shows the tracer where
+/// the losses were. CPUs update it without a lock, so it is not an exact count.
 #[map]
 static GAPS: Array<u64> = Array::with_max_entries(1, 0);
 
@@ -51,7 +53,8 @@ fn handle(context: &TracePointContext, tracepoint: Tracepoint) -> Option<()> {
     Some(())
 }
 
-/// aya's `#[tracepoint]` always returns 0, which would hide the event from a `perf` that runs too.
+/// Defines a tracepoint's program. This replaces aya's `#[tracepoint]`, whose programs return 0:
+/// that would hide the event from a `perf` that is recording at the same time.
 macro_rules! program {
     ($name:ident, $tracepoint:ident) => {
         #[no_mangle]
