@@ -44,6 +44,8 @@ pub struct Link {
     pub tunnel: bool,
     /// Loopback or dummy: it holds addresses that are reached through other links.
     pub anchor: bool,
+    /// The link has the MAC address of a VRRP virtual router, which passes from host to host.
+    pub vrrp: bool,
 }
 
 impl Link {
@@ -60,9 +62,12 @@ impl Link {
                 .to_owned()
         };
         let (mut name, mut kind) = (String::new(), String::new());
+        let mut vrrp = false;
         for attribute in NlasIterator::new(&payload[size_of::<libc::ifinfomsg>()..]).flatten() {
             match attribute.kind() {
                 libc::IFLA_IFNAME => name = text(attribute.value()),
+                // RFC 9568, section 7.3.
+                libc::IFLA_ADDRESS => vrrp = matches!(attribute.value(), [0, 0, 0x5e, 0, 1 | 2, _]),
                 libc::IFLA_LINKINFO => {
                     let mut nested = NlasIterator::new(attribute.value()).flatten();
                     if let Some(found) = nested.find(|inner| inner.kind() == libc::IFLA_INFO_KIND) {
@@ -81,6 +86,7 @@ impl Link {
                 .contains(LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running),
             tunnel: TUNNELS.contains(&kind.as_str()),
             anchor: header.flags.contains(LinkFlags::Loopback) || kind == "dummy",
+            vrrp,
         }))
     }
 }
@@ -94,6 +100,8 @@ pub struct Address {
     pub tentative: bool,
     pub failed: bool,
     pub deprecated: bool,
+    /// The address never expires.
+    pub permanent: bool,
     /// An IPv6 privacy address.
     pub temporary: bool,
     /// Of use beyond its link.
@@ -136,6 +144,7 @@ impl Address {
             tentative: has(AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed),
             failed: has(AddressHeaderFlags::Dadfailed),
             deprecated: has(AddressHeaderFlags::Deprecated),
+            permanent: has(AddressHeaderFlags::Permanent),
             // IPv6 gives this bit another meaning.
             temporary: ip.is_ipv6() && has(AddressHeaderFlags::Secondary),
             global: matches!(header.scope, AddressScope::Universe | AddressScope::Site),

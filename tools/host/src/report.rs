@@ -3,7 +3,7 @@
 //! What the daemon writes down, for `migratectl` and for its own next run.
 
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
@@ -11,9 +11,6 @@ use std::path::PathBuf;
 use std::{fs, io};
 
 pub const DIRECTORY: &str = "/run/migrated";
-
-/// The one trouble that is wanted.
-pub const HELD: &str = "a rule has move = false";
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -25,6 +22,14 @@ pub struct Report {
     pub peers: BTreeMap<u64, IpAddr>,
     /// What keeps each connection from moving, by its cookie.
     pub troubles: BTreeMap<u64, String>,
+    /// The connections in `troubles` that stay where they are on purpose.
+    pub held: BTreeSet<u64>,
+    /// For each address that the host has, or that a connection still uses: whether Linux picks
+    /// it as the source on its link. An address that Linux passes over is a service address.
+    pub primary: BTreeMap<IpAddr, bool>,
+    /// Whether a connection is to a service address, by its cookie. Only the connections for which
+    /// `primary` would give the wrong answer are listed.
+    pub service: BTreeMap<u64, bool>,
     /// The name that is kept up to date, and whether the last update is verified.
     pub dns: Option<Result<String, String>>,
     /// How the last registration with a redirection cache went.
@@ -58,7 +63,15 @@ pub fn path(extension: &str) -> io::Result<PathBuf> {
 
 impl Report {
     pub fn load() -> Option<Self> {
-        serde_json::from_slice(&fs::read(path("json").ok()?).ok()?).ok()
+        Self::parse(&fs::read(path("json").ok()?).ok()?)
+    }
+
+    fn parse(json: &[u8]) -> Option<Self> {
+        let mut report: Self = serde_json::from_slice(json).ok()?;
+        // The first release's daemon writes no `held`, and has one text for such connections.
+        let held = (report.troubles.iter()).filter(|(_, text)| *text == "a rule has move = false");
+        report.held.extend(held.map(|(cookie, _)| cookie));
+        Some(report)
     }
 
     pub fn save(&self) -> io::Result<()> {
@@ -67,9 +80,16 @@ impl Report {
         fs::rename(draft, path("json")?)
     }
 
+    /// Whether the daemon takes the connection, whose address is `local`, for one to a service.
+    pub fn is_service(&self, cookie: u64, local: IpAddr) -> bool {
+        let usual = self.primary.get(&local) == Some(&false);
+        self.service.get(&cookie).copied().unwrap_or(usual)
+    }
+
     /// How many connections should move and cannot.
     pub fn stuck(&self) -> usize {
-        self.troubles.values().filter(|text| *text != HELD).count()
+        let stuck = |cookie: &&u64| !self.held.contains(cookie);
+        self.troubles.keys().filter(stuck).count()
     }
 
     /// The report of a daemon that is running.

@@ -5,6 +5,7 @@
 use crate::channel::{malformed, Channel};
 use crate::network::is_scoped;
 use crate::routes::Flow;
+use crate::sysctl;
 use netlink_packet_core::{parse_u32, NlasIterator, Parseable};
 use netlink_packet_sock_diag::constants::{
     AF_INET, AF_INET6, INET_DIAG_MARK, INET_DIAG_TCLASS, INET_DIAG_TOS, IPPROTO_TCP, TCP_LISTEN,
@@ -43,6 +44,9 @@ pub struct Socket {
     pub inode: u32,
     /// Something listens on its port, so the peer probably chose the address.
     pub accepted: bool,
+    /// The peer seems to have opened the connection: it is `accepted`, or its listener has closed
+    /// but `connect()` would not have picked its local port.
+    pub incoming: bool,
     /// A proxy's socket, which speaks for another host's address.
     pub transparent: bool,
     listening: bool,
@@ -76,6 +80,7 @@ fn parse(payload: &[u8]) -> io::Result<Option<Socket>> {
         },
         inode: header.inode,
         accepted: false,
+        incoming: false,
         transparent: false,
         listening: header.state == TCP_LISTEN,
     };
@@ -126,8 +131,10 @@ fn dump() -> io::Result<Vec<Socket>> {
         .filter(|socket| socket.listening)
         .map(|socket| socket.flow.local_port)
         .collect();
+    let ephemeral = sysctl::ephemeral_ports();
     sockets.retain_mut(|socket| {
         socket.accepted = ports.contains(&socket.flow.local_port);
+        socket.incoming = socket.accepted || !ephemeral.contains(&socket.flow.local_port);
         !socket.listening
     });
     Ok(sockets)

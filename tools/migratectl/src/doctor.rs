@@ -5,7 +5,7 @@
 use crate::selection::{Selected, Selection};
 use crate::Output;
 use migrate_host::network::Network;
-use migrate_host::report::{Report, HELD};
+use migrate_host::report::Report;
 use migrate_host::routes::Routes;
 use migrate_host::text::{listed, printable};
 use migrate_host::{diagnosis, sysctl};
@@ -206,21 +206,21 @@ impl Doctor {
             }
         };
 
-        let trouble = self
-            .report
-            .as_ref()
-            .and_then(|report| report.troubles.get(&socket.cookie))
-            .cloned();
-        if trouble.as_deref() == Some(HELD) {
-            self.say(NOTE, format!("migrated: {HELD}"), None);
+        let report = self.report.as_ref();
+        let trouble = report.and_then(|report| report.troubles.get(&socket.cookie).cloned());
+        let held = report.is_some_and(|report| report.held.contains(&socket.cookie));
+        // The clients of a service address must follow that address, so no move is advised.
+        let left_behind = held && report.is_some_and(|it| it.is_service(socket.cookie, local));
+        if let Some(reason) = trouble.as_ref().filter(|_| held) {
+            self.say(NOTE, format!("migrated: {reason}"), None);
         }
-        if let Some(trouble) = trouble.filter(|trouble| trouble != HELD) {
+        if let Some(trouble) = trouble.filter(|_| !held) {
             self.say(
                 PROBLEM,
                 format!("migrated: {trouble}"),
                 Some("remove the cause and it moves by itself, or use: migratectl move"),
             );
-        } else if !socket.transparent && !routes.is_local(local) {
+        } else if !(socket.transparent || left_behind || routes.is_local(local)) {
             self.say(
                 PROBLEM,
                 format!("{local} is no longer this host's"),

@@ -36,7 +36,8 @@ pub struct Rule {
     pub selector: Selector,
     pub prefer: Option<Vec<Pattern>>,
     pub never: Vec<Pattern>,
-    pub moves: bool,
+    /// `Some(true)` also moves connections off a service address.
+    pub moves: Option<bool>,
     pub leave_tunnel: Option<bool>,
     pub enter_tunnel: bool,
     pub announce: Option<bool>,
@@ -96,7 +97,7 @@ fn read_rule(mut table: Table<'_>) -> Result<Rule, Fault> {
         },
         prefer: table.many("prefer", pattern)?,
         never: table.many("never", pattern)?.unwrap_or_default(),
-        moves: table.one("move", flag)?.unwrap_or(true),
+        moves: table.one("move", flag)?,
         leave_tunnel: table.one("leave_tunnel", flag)?,
         enter_tunnel: table.one("enter_tunnel", flag)?.unwrap_or(false),
         announce: table.one("announce", flag)?,
@@ -198,15 +199,19 @@ impl fmt::Display for Config {
             writeln!(
                 f,
                 "rule for {}: prefer {}; never {}; move {}; leave_tunnel {}; enter_tunnel {}; \
-                 announce {}; peer_name {}",
+                 announce {}; peer_name {}{}",
                 rule.selector,
                 listed(rule.prefer.as_ref().unwrap_or(&self.prefer)),
                 listed(&[&self.never[..], &rule.never].concat()),
-                rule.moves,
+                rule.moves.unwrap_or(true),
                 rule.leave_tunnel.unwrap_or(self.leave_tunnel),
                 rule.enter_tunnel,
                 rule.announce.unwrap_or(self.announce),
-                listed(rule.peer_name.as_slice())
+                listed(rule.peer_name.as_slice()),
+                match rule.moves {
+                    Some(true) => "; also from service addresses",
+                    _ => "",
+                }
             )?;
         }
         for redirect in &self.redirects {

@@ -153,7 +153,7 @@ impl Daemon {
         let (connection, mut paths) = (Connection::open(&socket.name)?, self.view.paths());
         self.rounds.mark_done(socket);
         self.tracker.admit(socket, &self.config, &mut paths);
-        let past = self.tracker.past(socket);
+        let past = self.tracker.past(socket, &mut paths);
         let policy = Policy::of(&self.config, socket, &past);
         let announced = self
             .announcer
@@ -308,7 +308,13 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
     }
 
     let lock = lock::claim()?;
-    let Report { tunnels, peers, .. } = Report::load().unwrap_or_default();
+    let Report {
+        tunnels,
+        peers,
+        primary,
+        service,
+        ..
+    } = Report::load().unwrap_or_default();
     let mut clock = Clock::new()?;
     let mut daemon = Daemon {
         config,
@@ -318,6 +324,8 @@ pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
             pid: std::process::id(),
             tunnels,
             peers,
+            primary,
+            service,
             ..Report::default()
         })?,
         publisher: dns::Publisher::start()?,

@@ -18,6 +18,7 @@ mod policy;
 mod redirect;
 mod rounds;
 mod seek;
+mod service_address;
 mod track;
 mod tracker;
 

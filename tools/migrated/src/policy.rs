@@ -14,6 +14,8 @@ pub struct Past {
     pub home: Option<String>,
     /// Where its peer was first seen. A rule for that address follows the peer.
     pub peer: IpAddr,
+    /// It was made to a service address.
+    pub service: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -22,6 +24,7 @@ pub struct Policy<'a> {
     rule: Option<&'a Rule>,
     /// The tunnel that the connection was made through.
     pub home: Option<&'a str>,
+    service: bool,
 }
 
 fn any_matches(patterns: &[Pattern], link: &Link) -> bool {
@@ -35,6 +38,7 @@ impl<'a> Policy<'a> {
             config,
             rule: None,
             home: None,
+            service: false,
         }
     }
 
@@ -46,11 +50,16 @@ impl<'a> Policy<'a> {
             config,
             rule: config.rules.iter().find(fits),
             home: past.home.as_deref(),
+            service: past.service,
         }
     }
 
     pub fn moves(&self) -> bool {
-        self.rule.is_none_or(|rule| rule.moves)
+        (self.rule.and_then(|rule| rule.moves)).unwrap_or(!self.service)
+    }
+
+    pub fn is_held_by_rule(&self) -> bool {
+        self.rule.is_some_and(|rule| rule.moves == Some(false))
     }
 
     pub fn announces(&self) -> bool {
@@ -59,7 +68,7 @@ impl<'a> Policy<'a> {
     }
 
     pub fn peer_name(&self) -> Option<&'a str> {
-        self.rule.filter(|rule| rule.moves)?.peer_name.as_deref()
+        self.rule.filter(|_| self.moves())?.peer_name.as_deref()
     }
 
     /// Lower is better.

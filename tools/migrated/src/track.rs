@@ -110,7 +110,13 @@ impl Track {
     pub fn arrive(&mut self, local: IpAddr) {
         *self = Self {
             origin: Origin::Followed,
-            ..Self::new(local, self.past.clone())
+            ..Self::new(
+                local,
+                Past {
+                    service: self.past.service && local == self.local,
+                    ..self.past.clone()
+                },
+            )
         };
     }
 
@@ -121,6 +127,7 @@ impl Track {
                 local,
                 Past {
                     home: None,
+                    service: false,
                     ..self.past
                 },
             )

@@ -5,9 +5,10 @@
 use crate::config::Config;
 use crate::paths::{Health, Paths};
 use crate::policy::{Past, Policy};
+use crate::service_address::{self, Primaries};
 use crate::track::{Decision, News, Track};
 use migrate_host::network::Network;
-use migrate_host::report::{Report, HELD};
+use migrate_host::report::Report;
 use migrate_host::routes::Routes;
 use migrate_host::sockets::{self, Socket};
 use migrate_host::{diagnosis, text::printable};
@@ -51,6 +52,8 @@ pub struct Tracker {
     pub deadline: Option<Instant>,
     /// The connections to [`reconsider`](Self::reconsider).
     doubts: Vec<u64>,
+    /// `report.primary` as it was when the connections that are new to us began.
+    earlier: Primaries,
 }
 
 impl Tracker {
@@ -63,6 +66,7 @@ impl Tracker {
             report,
             deadline: None,
             doubts: Vec::new(),
+            earlier: Primaries::new(),
         })
     }
 
@@ -86,6 +90,11 @@ impl Tracker {
             };
         }
 
+        self.earlier.clone_from(&self.report.primary);
+        self.report
+            .primary
+            .extend(service_address::primaries(paths));
+
         let sockets = sockets::visit(|socket| {
             let ours = socket.may_move()
                 && (self.tracks.contains_key(&socket.cookie) || Connection::exists(&socket.name));
@@ -96,10 +105,13 @@ impl Tracker {
         })?;
 
         self.retain(&sockets.iter().map(|socket| socket.cookie).collect());
-        self.report.tunnels.retain(|ip, _| {
+        let in_use = |ip: &IpAddr| {
             paths.network.find(*ip).is_some()
                 || sockets.iter().any(|socket| socket.name.local.ip() == *ip)
-        });
+        };
+        self.report.tunnels.retain(|ip, _| in_use(ip));
+        self.report.primary.retain(|ip, _| in_use(ip));
+        self.earlier.clear();
         Ok(())
     }
 
@@ -111,6 +123,8 @@ impl Tracker {
         self.failures.retain(|cookie, _| lives(cookie));
         self.report.peers.retain(|cookie, _| lives(cookie));
         self.report.troubles.retain(|cookie, _| lives(cookie));
+        self.report.held.retain(lives);
+        self.report.service.retain(|cookie, _| lives(cookie));
     }
 
     /// Decides about a connection that is new, or that somebody else has moved.
@@ -134,12 +148,18 @@ impl Tracker {
         }
     }
 
-    pub fn past(&self, socket: &Socket) -> Past {
+    pub fn past(&self, socket: &Socket, paths: &mut Paths<'_>) -> Past {
         let known = self.tracks.get(&socket.cookie).map(|track| &track.past);
         let tunnel = self.report.tunnels.get(&socket.name.local.ip());
         let first = self.report.peers.get(&socket.cookie);
         let peer = first.or(known.map(|past| &past.peer));
+        let service = (known.map(|past| past.service))
+            .or(self.report.service.get(&socket.cookie).copied())
+            .unwrap_or_else(|| {
+                service_address::is_service(socket, &self.earlier, &self.report.primary, paths)
+            });
         Past {
+            service,
             home: tunnel
                 .or(known.and_then(|past| past.home.as_ref()))
                 .cloned(),
@@ -175,7 +195,7 @@ impl Tracker {
         if flight.is_some_and(|flight| flight.peer == Some(peer)) {
             return;
         }
-        let (past, mut flow) = (self.past(socket), socket.flow);
+        let (past, mut flow) = (self.past(socket, paths), socket.flow);
         let policy = Policy::of(config, socket, &past);
         flow.peer.set_ip(peer);
         let local = flight.map_or(socket.name.local.ip(), |flight| flight.target);
@@ -208,7 +228,7 @@ impl Tracker {
                 track.moved_by_hand(local);
             }
         }
-        let past = self.past(socket);
+        let past = self.past(socket, paths);
         let track = self
             .tracks
             .entry(cookie)
@@ -218,9 +238,25 @@ impl Tracker {
             self.report.peers.insert(cookie, past.peer);
         }
         let policy = Policy::of(config, socket, &past);
+        match past.service == (self.report.primary.get(&local) == Some(&false)) {
+            true => self.report.service.remove(&cookie),
+            false => self.report.service.insert(cookie, past.service),
+        };
         if !policy.moves() {
-            return self.note(cookie, None, HELD.into());
+            self.report.held.insert(cookie);
+            if policy.is_held_by_rule() {
+                self.note(cookie, None, "a rule has move = false".into());
+            } else if paths.network.find(local).is_none() && !paths.routes.is_local(local) {
+                let why =
+                    format!("it stays: {local} was a service address, and no rule has move = true");
+                self.note(cookie, Some(&socket.name), why);
+            } else {
+                self.report.held.remove(&cookie);
+                self.report.troubles.remove(&cookie);
+            }
+            return;
         }
+        self.report.held.remove(&cookie);
 
         let decision = track.decide(socket, &policy, paths, news);
         track.stranded = matches!(decision, Decision::Stranded(_));

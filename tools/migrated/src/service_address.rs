@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tells a service address from the host's own.
+//!
+//! A service address passes from host to host, as keepalived's does. If its connections moved to
+//! another address of this host, their clients would go on talking to a server that has been
+//! demoted. Nothing marks such an address, but whoever adds one takes care that the host does not
+//! use it for its own traffic. So an address counts as the host's own if Linux would have picked it
+//! as the source on its link when the connection began.
+
+use crate::paths::Paths;
+use migrate_host::network::{Address, Link};
+use migrate_host::routes::Flow;
+use migrate_host::sockets::Socket;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+/// For each address, whether Linux picks it as the source on its link.
+pub type Primaries = BTreeMap<IpAddr, bool>;
+
+/// A flow to an address that no network uses (RFC 7600, RFC 9637), and which therefore takes the
+/// default route. It is only looked up; nothing is sent.
+fn distant_flow(ipv4: bool) -> Flow {
+    let peer: IpAddr = match ipv4 {
+        true => Ipv4Addr::new(192, 0, 0, 8).into(),
+        false => Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 1).into(),
+    };
+    Flow::datagrams((peer, 9).into())
+}
+
+/// Whether the link only holds addresses, while the host's traffic leaves by other links.
+fn only_holds_addresses(link: &Link) -> bool {
+    link.anchor || link.vrrp
+}
+
+/// The source that Linux picks for `flow` on `link`.
+fn source_on(link: &Link, mut flow: Flow, paths: &mut Paths<'_>) -> Option<IpAddr> {
+    if !only_holds_addresses(link) {
+        flow.device = link.index;
+    }
+    let route = paths.routes.lookup(&flow, None);
+    route.filter(|route| !route.local)?.source
+}
+
+/// Whether Linux picks `address` as a source, among the addresses of the same link and family.
+fn is_primary(address: &Address, siblings: &[&Address], link: &Link, pick: Option<IpAddr>) -> bool {
+    if only_holds_addresses(link) {
+        pick == Some(address.ip)
+    } else if address.ip.is_ipv6() {
+        // IPv6 picks among all of a link's preferred addresses, depending on the peer. A deprecated
+        // address that will expire was preferred once.
+        !(address.deprecated && address.permanent)
+    } else {
+        // A link that is down has no routes to ask. Its first address is the one it began with.
+        let picked = siblings.iter().find(|other| Some(other.ip) == pick);
+        picked.or(siblings.first()) == Some(&address)
+    }
+}
+
+/// Classifies the addresses that the host has now.
+pub fn primaries(paths: &mut Paths<'_>) -> Primaries {
+    let mut primaries = Primaries::new();
+    let mut groups = BTreeMap::<_, (_, Vec<_>)>::new();
+    for (address, link) in paths.network.assigned() {
+        if address.global {
+            let group = groups.entry((link.index, address.ip.is_ipv4()));
+            group.or_insert((link, Vec::new())).1.push(address);
+        } else {
+            primaries.insert(address.ip, true);
+        }
+    }
+    for ((_, ipv4), (link, addresses)) in groups {
+        // Moves wait for this function, so the kernel is asked only where its answer matters.
+        let matters = only_holds_addresses(link) || (ipv4 && addresses.len() > 1);
+        let pick = matters.then(|| source_on(link, distant_flow(ipv4), paths));
+        for address in &addresses {
+            // An address that is on several links is primary if it is so on any.
+            *primaries.entry(address.ip).or_default() |=
+                is_primary(address, &addresses, link, pick.flatten());
+        }
+    }
+    primaries
+}
+
+/// Whether a connection that the daemon sees for the first time is to a service address.
+///
+/// The daemon lists all connections after each change, so a new one began before the latest change.
+/// `before` describes that time, and `now` the present. Both include addresses that have gone.
+pub fn is_service(
+    socket: &Socket,
+    before: &Primaries,
+    now: &Primaries,
+    paths: &mut Paths<'_>,
+) -> bool {
+    let local = socket.name.local.ip();
+    if before.get(&local).or(now.get(&local)) == Some(&true) {
+        return false;
+    }
+    // Linux may pick the address for this peer alone, as it does in a link's second subnet.
+    let unchanged = now.get(&local) == Some(&false);
+    let link = paths.network.find(local).filter(|_| unchanged);
+    match link.and_then(|(_, link)| source_on(link, socket.flow, paths)) {
+        Some(source) => source != local,
+        // It is too late to ask. Leaving an incoming connection is no worse than plain TCP, and
+        // an outgoing one most likely got its address from Linux.
+        None => socket.incoming,
+    }
+}
