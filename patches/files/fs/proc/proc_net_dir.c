@@ -21,7 +21,9 @@
 #define NET_DIR_WRITE_MAX	256
 #define NET_DIR_FIRST_POS	2	/* after . and .. */
 
-/* Static, since a poller can outlast the directory and whoever made it. */
+/* The wait queues are static and shared between files, because a process can
+ * still be polling after the directory is removed and its module unloaded.
+ */
 static wait_queue_head_t net_file_waiters[256];
 
 static wait_queue_head_t *net_file_waitqueue(const void *net, unsigned long id)
@@ -64,7 +66,7 @@ static u32 net_file_version(struct inode *inode)
 	return version;
 }
 
-/* Clear of the numbers that proc_alloc_inum() hands out. */
+/* These inode numbers lie below the range that proc_alloc_inum() uses. */
 static ino_t net_file_ino(unsigned long id)
 {
 	return 0x80000000U | (id & 0x3fffffffU);
@@ -89,8 +91,9 @@ static int net_file_open(struct inode *inode, struct file *file)
 	return single_open(file, net_file_show, inode);
 }
 
-/* Ready until @file is read, and again whenever it has changed since. If it
- * were always readable, epoll would show the wakeups of a shared queue.
+/* @file is ready until it is first read, and again whenever it has changed
+ * since the last read. It cannot be always readable, as most files in /proc
+ * are: epoll would then report each wakeup for another file on the same queue.
  */
 static __poll_t poll_version(struct file *file, poll_table *wait, u32 seen)
 {
@@ -165,7 +168,7 @@ static int net_file_permission(struct mnt_idmap *idmap, struct inode *inode,
 	return admin ? 0 : -EACCES;
 }
 
-/* Truncation is what a shell does before it writes. */
+/* Accept and ignore truncation, which a shell's > asks for before it writes. */
 static int net_file_setattr(struct mnt_idmap *idmap, struct dentry *dentry,
 			    struct iattr *attr)
 {
@@ -207,7 +210,7 @@ static struct dentry *net_dir_lookup(struct inode *dir, struct dentry *dentry,
 	inode->i_op = &net_file_iops;
 	inode->i_fop = &net_file_fops;
 
-	/* Never cached, since a name can come to stand for something else. */
+	/* Never cache the dentry: its name may later belong to another object. */
 	d_set_d_op(dentry, &proc_net_dentry_ops);
 	return d_splice_alias(inode, dentry);
 }

@@ -2,8 +2,9 @@
 /*
  * Connection migration: pass TCP's events to the module that registered.
  *
- * Calls into the module run under RCU, or hold a reference if they sleep. An
- * attached socket pins the module too, but a call may be the end of that.
+ * Every call into the module runs under RCU, or holds a reference to the module
+ * if it may sleep. An attached socket also holds a reference, but that alone
+ * would not be enough, because the call itself may detach the socket.
  */
 
 #include <linux/module.h>
@@ -44,7 +45,7 @@ void tcp_migrate_unregister(void)
 }
 EXPORT_SYMBOL_GPL(tcp_migrate_unregister);
 
-/* The ops cannot be NULL while a socket is attached. */
+/* An attached socket keeps the module loaded, so the ops cannot be NULL. */
 #define call_attached(op, ...) ({				\
 	guard(rcu)();						\
 	rcu_dereference(tcp_migrate_ops)->op(__VA_ARGS__);	\
@@ -68,7 +69,9 @@ struct tcp_migrate_sock *tcp_migrate_sock(struct sock *sk)
 }
 EXPORT_SYMBOL_GPL(tcp_migrate_sock);
 
-/* Fails while the module is being removed. */
+/* Give @sk the module's state @conn, and keep the module loaded until @sk is
+ * detached. Fails if @sk is attached already, or the module is being removed.
+ */
 bool tcp_migrate_attach(struct sock *sk, void *conn)
 {
 	struct tcp_sock *tp = tcp_sk(sk);
@@ -107,7 +110,9 @@ void tcp_migrate_detach(struct sock *sk)
 }
 EXPORT_SYMBOL_GPL(tcp_migrate_detach);
 
-/* Opening this gate sends nothing: follow it with tcp_migrate_push(). */
+/* Set what @sk may send and which hooks it calls; see enum tcp_migrate_gate.
+ * This sends nothing, so call tcp_migrate_push() after lifting a restriction.
+ */
 void tcp_migrate_set_gate(struct sock *sk, u8 gate)
 {
 	struct tcp_sock *tp = tcp_sk(sk);
@@ -149,7 +154,9 @@ void __tcp_migrate_timer(struct sock *sk)
 	if (sk->sk_state == TCP_CLOSE)
 		return;
 
-	/* The write timer, which would reap this orphan, has stopped. */
+	/* When memory is short, the write timer normally resets orphans. That
+	 * timer is stopped while the socket is muted, so do its check here.
+	 */
 	if (sock_flag(sk, SOCK_DEAD) && tcp_migrate_test(sk, TCP_MIGRATE_MUTE) &&
 	    tcp_check_oom(sk, 0)) {
 		tcp_mstamp_refresh(tcp_sk(sk));
@@ -179,8 +186,8 @@ void tcp_migrate_set_timer(struct sock *sk, u64 usecs)
 {
 	unsigned long delay = usecs_to_jiffies(min_t(u64, usecs, INT_MAX));
 
-	/* The wheel rounds up by as much as an eighth. Wake early instead; the
-	 * module asks again for the rest.
+	/* The timer wheel can make a long delay up to an eighth longer. Wake
+	 * that much early instead; the module then sets a timer for the rest.
 	 */
 	if (delay > HZ)
 		delay -= delay / 8;
@@ -188,7 +195,7 @@ void tcp_migrate_set_timer(struct sock *sk, u64 usecs)
 }
 EXPORT_SYMBOL_GPL(tcp_migrate_set_timer);
 
-/* For new sockets and for clones of a listener. */
+/* Called for a new socket, and for the clone that a listener accepts. */
 void tcp_migrate_init_sock(struct sock *sk)
 {
 	struct tcp_sock *tp = tcp_sk(sk);
@@ -226,6 +233,9 @@ static void describe_rx(struct sk_buff *skb, struct tcp_migrate_rx *rx)
 	}
 }
 
+/* How much longer TCP_USER_TIMEOUT or keepalive would let @sk go without an
+ * answer from its peer, or U32_MAX if neither is set.
+ */
 static u32 patience_ms(const struct sock *sk)
 {
 	u32 limit = READ_ONCE(inet_csk(sk)->icsk_user_timeout);
@@ -324,7 +334,9 @@ void __tcp_migrate_connect(struct sock *sk)
 
 	rcu_read_lock();
 	ops = rcu_dereference(tcp_migrate_ops);
-	/* A kernel socket can outlast the module's state in its namespace. */
+	/* A kernel socket does not keep its namespace alive. If the namespace
+	 * is being destroyed, the module's state for it may be gone already.
+	 */
 	if (ops && check_net(sock_net(sk)))
 		ops->connect(sk);
 	rcu_read_unlock();
@@ -406,7 +418,7 @@ void __tcp_migrate_accept(struct sock *sk, struct request_sock *req)
 
 	rcu_read_lock();
 	ops = rcu_dereference(tcp_migrate_ops);
-	/* Only a request made from a cookie has no listener. */
+	/* A request has no listener only if it was made from a SYN cookie. */
 	if (ops)
 		ops->accept(sk, priv, retransmits, !req->rsk_listener);
 	rcu_read_unlock();
@@ -442,7 +454,9 @@ void __tcp_migrate_options(struct sock *sk, const struct sk_buff *skb,
 	int room = MAX_TCP_OPTION_SPACE - size;
 	struct tcp_sock *tp = tcp_sk(sk);
 
-	/* The MSS allows for no option of ours, so data must leave the room. */
+	/* The MSS reserves no space for the module's option. A segment with
+	 * data can carry the option only in the space that it leaves unused.
+	 */
 	if (skb->len) {
 		int extra = size + sizeof(struct tcphdr) - tp->tcp_header_len;
 		int spare = (int)tp->mss_cache - (int)skb->len - extra;
@@ -465,7 +479,9 @@ void __tcp_migrate_options(struct sock *sk, const struct sk_buff *skb,
 	*tsecr = option->tsecr;
 }
 
-/* What a lookup by 4-tuple would have ensured. */
+/* The module found @sk by other means than TCP's lookup, so repeat that
+ * lookup's checks of the address family and of the bound device.
+ */
 static bool may_receive(const struct sock *sk, const struct sk_buff *skb,
 			int dif, int sdif)
 {
@@ -508,7 +524,9 @@ bool __tcp_migrate_steer(struct net *net, struct sk_buff *skb, int dif,
 	return verdict == TCP_MIGRATE_DROP;
 }
 
-/* Receive again a copy of a segment that ->steer() could not place. */
+/* Feed @skb to TCP's input again. It is the module's copy of a segment for
+ * which ->steer() could not yet find a socket.
+ */
 void tcp_migrate_replay(struct net *net, struct sk_buff *skb)
 {
 	local_bh_disable();

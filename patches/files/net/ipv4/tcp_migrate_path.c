@@ -123,7 +123,9 @@ static struct dst_entry *route(struct sock *sk, const struct inet_tuple *t,
 #endif
 	}
 
-	/* A policy that names the old addresses does not match the new ones. */
+	/* Never send in the clear what IPsec or a tunnel has protected so far.
+	 * An IPsec policy for the old addresses need not match the new ones.
+	 */
 	if ((tcp_migrate_test(sk, TCP_MIGRATE_XFRM) && !dst_xfrm(dst)) ||
 	    leaves_tunnel(sk, t, dst)) {
 		dst_release(dst);
@@ -147,7 +149,9 @@ static int check_route(struct sock *sk, const struct inet_tuple *t,
 	return 0;
 }
 
-/* Does another user listen on the very address and port that @t sends from? */
+/* Does another user have a listener on exactly the local address and port of
+ * @t? A listener on the wildcard address does not count.
+ */
 static bool is_anothers(const struct sock *sk, const struct inet_tuple *t)
 {
 	struct inet_hashinfo *hinfo = tcp_or_dccp_get_hashinfo(sk);
@@ -173,7 +177,9 @@ static bool is_anothers(const struct sock *sk, const struct inet_tuple *t)
 	return ret;
 }
 
-/* Could @sk move to @path now? -EADDRINUSE means that another port might do. */
+/* Check whether @sk could move to @path now. After -EADDRINUSE, the same
+ * address may still work with another port.
+ */
 int tcp_migrate_check_path(struct sock *sk, const struct tcp_migrate_path *path)
 {
 	struct inet_tuple t;
@@ -189,7 +195,9 @@ int tcp_migrate_check_path(struct sock *sk, const struct tcp_migrate_path *path)
 }
 EXPORT_SYMBOL_GPL(tcp_migrate_check_path);
 
-/* Find another local port for @path. It is not reserved. */
+/* Return another local port that is free for @path. Nothing reserves the port,
+ * so another socket may take it before @sk is rebound.
+ */
 int tcp_migrate_pick_port(struct sock *sk, const struct tcp_migrate_path *path)
 {
 	struct inet_tuple t;
@@ -219,8 +227,9 @@ struct sock *tcp_migrate_lookup(struct net *net,
 }
 EXPORT_SYMBOL_GPL(tcp_migrate_lookup);
 
-/* Returns the end of the options. A SYN repeats what the first one agreed, so
- * that a middlebox which sees only this handshake tracks the window rightly.
+/* Write TCP's own options at @p, and return their end. A SYN repeats what the
+ * connection's first handshake agreed, so that a middlebox which sees only this
+ * handshake tracks the window correctly.
  */
 static u8 *write_options(const struct tcp_sock *tp,
 			 const struct tcp_migrate_tx *tx, u16 mss, u8 *p)
@@ -302,7 +311,9 @@ static struct sk_buff *build_segment(struct sock *sk,
 	return skb;
 }
 
-/* Passes the gate, and changes nothing in the socket. */
+/* Send the segment that @tx describes, even if the module has muted @sk. This
+ * bypasses TCP's queues and leaves the connection's state as it is.
+ */
 int tcp_migrate_send(struct sock *sk, const struct tcp_migrate_tx *tx)
 {
 	struct dst_entry *dst;
@@ -347,7 +358,7 @@ out:
 }
 EXPORT_SYMBOL_GPL(tcp_migrate_send);
 
-/* Give @sk a new 4-tuple. On failure it is as it was. */
+/* Give @sk a new 4-tuple. If that fails, @sk is unchanged. */
 int tcp_migrate_rebind(struct sock *sk, const struct tcp_migrate_path *path)
 {
 	u32 old_hash = sk->sk_hash;
@@ -363,11 +374,11 @@ int tcp_migrate_rebind(struct sock *sk, const struct tcp_migrate_path *path)
 	dst_release(unrcu_pointer(xchg(&sk->sk_rx_dst, NULL)));
 	sk_rethink_txhash(sk);
 	WRITE_ONCE(sk->sk_err_soft, 0);
-	/* A black hole that was found belongs to the old path. */
+	/* If a black hole turned MTU probing on, it was on the old path. */
 	if (sk->sk_hash != old_hash)
 		inet_csk(sk)->icsk_mtup.enabled = 0;
 
-	/* This also takes the offloads from the new device. */
+	/* Routing again also makes the socket use the new device's offloads. */
 	__sk_dst_reset(sk);
 	inet_csk(sk)->icsk_af_ops->rebuild_header(sk);
 	dst = __sk_dst_get(sk);
