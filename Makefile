@@ -9,7 +9,7 @@ export CPUS MOVES SEED RESULTS
 BUILD := tools/build
 
 .PHONY: all deps demo vm test test-host test-vm test-kernel test-series lint format apply edit patches help
-.PHONY: install deb test-packages test-debug model fuzz soak bench
+.PHONY: install deb test-packages test-debug model fuzz soak bench docs test-manual
 .NOTPARALLEL:
 
 all: deps  ## build the test kernel and the module
@@ -36,9 +36,9 @@ test: $(if $(CASE),,test-host test-vm test-packages) test-kernel  ## run every t
 
 test-host: deps
 	@$(BUILD)/cargo.sh test --locked --workspace
-	@$(BUILD)/trace.sh test
 	@tests/model/run.sh
 	@tests/fuzz/run.sh
+	@tests/packages/units.sh
 
 test-vm: deps
 	@tests/vm/check.sh
@@ -48,10 +48,15 @@ test-kernel: deps
 	@upstream=$$($(BUILD)/upstream.sh) && \
 		UPSTREAM=$$upstream TIMEOUT=$${TIMEOUT:-3600} tests/vm/run.sh tests/kselftest/run.sh
 
+test-manual: deps  ## run the manual's examples, and check its test vectors
+	@tests/manual/vectors.py
+	@tests/manual/examples.py
+
 test-debug:  ## run some tests on the sanitizer kernel, or those that CASE names
 	@tests/vm/debug.sh
 
 test-series: deps  ## compile the patched files without the option, and without IPv6
+	@tests/build/run.sh
 	@$(BUILD)/series.sh variants
 
 test-packages: deps  ## boot the Debian packages, and try the other ways to install
@@ -68,6 +73,9 @@ soak: deps  ## make 100,000 moves, or MOVES, against races and a bad network
 
 bench: deps  ## measure against plain TCP, MPTCP and QUIC; MEASURE names some measures
 	@tests/bench/run.sh $(MEASURE)
+
+docs: deps  ## build the manual as HTML, in the cache
+	@html=$$($(BUILD)/docs.sh) && echo "$$html/index.html"
 
 lint:  ## run every linter
 	@$(BUILD)/deps.sh lint
