@@ -36,6 +36,7 @@ pub struct Obstacles {
 }
 
 /// What a listener remembers of a SYN that it answered.
+#[derive(PartialEq, Eq)]
 pub struct Answer {
     pub(crate) curve: Curve,
     pub(crate) own: KeyPair,

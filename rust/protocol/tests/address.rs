@@ -2,7 +2,7 @@
 
 //! Addresses that users write, and the names of files in `/proc/net/migrate`.
 
-use migrate_protocol::{Address, Connection, Error, Path};
+use migrate_protocol::{Address, FourTuple};
 
 fn address(text: &str) -> Address {
     Address::parse(text.as_bytes()).expect(text)
@@ -43,7 +43,7 @@ fn file_names_read_back() {
         "192.0.2.2:40000->203.0.113.2:5000",
         "[2001:db8::2]:40000->[2001:db8:1::2]:5000",
     ] {
-        let path = Path::parse(name.as_bytes()).unwrap();
+        let path = FourTuple::parse(name.as_bytes()).unwrap();
         assert_eq!((path.local.port, path.remote.port), (40000, 5000));
         assert_eq!(path.to_string(), name);
         let (local, remote) = name.split_once("->").unwrap();
@@ -62,26 +62,8 @@ fn malformed_file_names_are_refused() {
         "192.0.2.2:1->192.0.2.3:1",
     ];
     for end in ends {
-        assert_eq!(Path::parse(format!("{end}->192.0.2.9:1").as_bytes()), None);
-        assert_eq!(Path::parse(format!("192.0.2.9:1->{end}").as_bytes()), None);
+        assert_eq!(FourTuple::parse(format!("{end}->192.0.2.9:1").as_bytes()), None);
+        assert_eq!(FourTuple::parse(format!("192.0.2.9:1->{end}").as_bytes()), None);
     }
-    assert_eq!(Path::parse(b"192.0.2.9:1"), None);
-}
-
-#[test]
-fn a_target_is_unicast_of_the_same_family_and_keeps_the_port() {
-    let v4 = Path::parse(b"192.0.2.2:40000->203.0.113.2:5000").unwrap();
-    let v6 = Path::parse(b"[2001:db8::2]:40000->[2001:db8:1::2]:5000").unwrap();
-    let check =
-        |path, text| Connection::check_target(path, address(text)).map(|end| end.to_string());
-    assert_eq!(check(&v4, "192.0.2.3").unwrap(), "192.0.2.3:40000");
-    assert_eq!(check(&v6, "2001:db8::3").unwrap(), "[2001:db8::3]:40000");
-    assert_eq!(check(&v4, "2001:db8::3"), Err(Error::Family));
-    assert_eq!(check(&v6, "::ffff:192.0.2.3"), Err(Error::Family));
-    for text in ["0.0.0.0", "127.0.0.9", "224.0.0.1", "255.255.255.255"] {
-        assert_eq!(check(&v4, text), Err(Error::Address));
-    }
-    for text in ["::", "::1", "ff02::1"] {
-        assert_eq!(check(&v6, text), Err(Error::Address));
-    }
+    assert_eq!(FourTuple::parse(b"192.0.2.9:1"), None);
 }

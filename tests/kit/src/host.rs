@@ -93,7 +93,10 @@ taken_during_derivation: false,
 
     fn isn_for(&self, tuple: &FourTuple) -> SeqNumber {
         let ports = tuple.local.port.wrapping_add(tuple.remote.port);
-        self.isn.plus(self.isn_step * u32::from(ports % 8))
+        // A cookie is good only for the address that it was sent to.
+        let sender = tuple.remote.address.0.map(u32::from).iter().sum::<u32>();
+        let isn = self.isn.plus(self.isn_step * u32::from(ports % 8));
+        isn.plus(sender * u32::from(self.cookies))
     }
 }
 

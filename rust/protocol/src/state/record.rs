@@ -3,12 +3,21 @@
 //! What a user can look up about a connection's past moves.
 
 use crate::{Duration, Error};
+use core::hash::{Hash, Hasher};
 
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct Record {
     moves: u32,
     handoff_us: u32,
     error: Option<Error>,
+}
+
+/// The model checker takes connections that hash alike for one state. The only thing here that
+/// affects what a connection does is whether it has ever moved.
+impl Hash for Record {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (self.moves > 0).hash(hasher);
+    }
 }
 
 impl Record {

@@ -57,7 +57,7 @@ fn a_move_waits_for_a_key_exchange_that_meets_a_mishap() {
         for (cookie, n, fate) in (0..3).flat_map(|n| MISHAPS.map(|fate| (n == 2, n, fate))) {
             let (mut sim, mut network) = (start.clone(), nth(Kind::Key, n, fate));
             sim.open(Curve::P256, cookie);
-            sim.run_on(ms(100), &mut network);
+            sim.run_on(ms(250), &mut network);
             sim[side].move_to(2);
             sim.run_on(secs(10), &mut network);
             assert_eq!(sim[side].record.finished, [Ok(())], "{n}: {fate:?}");

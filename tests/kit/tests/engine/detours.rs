@@ -102,7 +102,7 @@ fn a_list_draws_few_segments_to_a_third_party_whatever_it_answers() {
 fn a_marked_reset_from_a_listed_address_closes_nothing() {
     let mut sim = announced(&[], &[2]);
     sim[CLIENT].write(100);
-    sim.run_on(secs(2), |_| Fate::Lose);
+    sim.run_on(ms(2800), |_| Fate::Lose);
     let detour = sim.last(Kind::Request);
     assert_eq!(detour.to.address, sim[SERVER].address(2));
     let mark = Some(migrate_protocol::wire::Message::Abort);

@@ -3,7 +3,7 @@
 //! Moves between two honest ends.
 
 use migrate_protocol::wire::{Message, ACK, SYN};
-use migrate_protocol::{Counter, Errno, Error, Found, Instant, Key, ConnectionId};
+use migrate_protocol::{Address, Command, Curve, FourTuple, Counter, Errno, Error, Found, Instant, Key, ConnectionId};
 use migrate_kit::sim::*;
 
 /// How many lent boxes an idle connection holds.
@@ -371,5 +371,32 @@ fn new_data_waits_behind_a_long_backlog_only_until_the_peer_shows_its_window() {
             });
             assert_eq!(sim[sender].gate.hold, !shown);
         }
+    }
+}
+
+#[test]
+fn a_target_is_unicast_of_the_same_family_and_keeps_the_port() {
+    let [v4, v6] = ["192.0.2.2:40000->203.0.113.2:5000", "[2001:db8::2]:40000->[2001:db8:1::2]:5000"];
+    let check = |name: &str, target: &str| {
+        let tuple = FourTuple::parse(name.as_bytes()).unwrap();
+        let mut sim = Sim::unconnected();
+        sim[CLIENT].config().network = tuple.local.address;
+        sim[SERVER].config().network = tuple.remote.address;
+        sim[CLIENT].config().policy.curve = Curve::Insecure;
+        sim.dial(tuple);
+        sim.run(ms(50));
+        sim[CLIENT].ask(0, Command::Move(Address::parse(target.as_bytes()).unwrap()));
+        sim.run(ms(50));
+        sim[CLIENT].record.finished[0].map(|()| sim[CLIENT].tuple.local.to_string())
+    };
+    assert_eq!(check(v4, "192.0.2.3").unwrap(), "192.0.2.3:40000");
+    assert_eq!(check(v6, "2001:db8::3").unwrap(), "[2001:db8::3]:40000");
+    assert_eq!(check(v4, "2001:db8::3"), Err(Error::Family));
+    assert_eq!(check(v6, "::ffff:192.0.2.3"), Err(Error::Family));
+    for text in ["0.0.0.0", "127.0.0.9", "224.0.0.1", "255.255.255.255"] {
+        assert_eq!(check(v4, text), Err(Error::Address));
+    }
+    for text in ["::", "::1", "ff02::1"] {
+        assert_eq!(check(v6, text), Err(Error::Address));
     }
 }

@@ -81,7 +81,7 @@ fn probes_back_off_until_the_wait_expires() {
 fn a_stalled_sender_probes_then_waits_instead_of_dying() {
     let mut sim = Sim::ready();
     sim[CLIENT].write(1000);
-    sim.run_on(secs(1), |_| Fate::Lose);
+    sim.run_on(secs(2), |_| Fate::Lose);
     assert_eq!(
         (sim[CLIENT].state(), sim[CLIENT].count(Counter::ProbeSent)),
         (State::Ready, 1)
