@@ -5,8 +5,8 @@
 #   make -C <kernel build directory> M=$PWD modules
 
 obj-m := tcp_migrate.o
-tcp_migrate-y := rust/module/main.o rust/module/crates.o rust/module/sys/glue.o \
-	rust/module/sys/trace.o proc/sysctl.o
+tcp_migrate-y := rust/main.o rust/module/crates.o rust/module/sys/glue.o \
+	rust/module/sys/trace.o rust/module/sys/sysctl.o
 
 CFLAGS_rust/module/sys/trace.o := -I$(src)
 
@@ -50,11 +50,11 @@ $(obj)/rust/module/crates.list: FORCE
 	$(Q)cmp -s $@.new $@ || mv $@.new $@
 	$(Q)rm -f $@.json $@.new
 
-RUSTFLAGS_rust/module/main.o := -L dependency=$(crates)/target/kernel/deps \
+RUSTFLAGS_rust/main.o := -L dependency=$(crates)/target/kernel/deps \
 	--extern migrate_protocol=$(crates)/target/kernel/libmigrate_protocol.rlib
 
-$(obj)/rust/module/main.o: export TCP_MIGRATE_BINDINGS := $(bindings)
-$(obj)/rust/module/main.o: $(obj)/rust/module/bindings.generated $(obj)/rust/module/crates.list
+$(obj)/rust/main.o: export TCP_MIGRATE_BINDINGS := $(bindings)
+$(obj)/rust/main.o: $(obj)/rust/module/bindings.generated $(obj)/rust/module/crates.list
 
 # Keep only what the module's own code reaches.
 
@@ -63,5 +63,5 @@ quiet_cmd_link_crates = LD [M]  $@
 	$$($(NM) -u $< | sed -n 's/.* \(_ZN.*\|_R.*\)/-u \1/p') \
 	--start-group $$(cut -d' ' -f3- $(obj)/rust/module/crates.list) --end-group $(cmd_objtool)
 
-$(obj)/rust/module/crates.o: $(obj)/rust/module/main.o $(src)/rust/module/crates.lds FORCE
+$(obj)/rust/module/crates.o: $(obj)/rust/main.o $(src)/rust/module/crates.lds FORCE
 	$(call if_changed,link_crates)

@@ -2,13 +2,13 @@
 
 //! Our two lines of `/proc/net/netstat`, where `nstat` finds them.
 
-use crate::sys::Net;
+use crate::module::sys::Net;
 use core::fmt::{self, Write};
 use migrate_protocol::Counter;
 
 const PREFIX: &str = "MigrateExt:";
 
-pub(crate) fn show(net: Net<'_>, out: &mut impl Write) -> fmt::Result {
+pub(super) fn show(net: Net<'_>, out: &mut impl Write) -> fmt::Result {
     out.write_str(PREFIX)?;
     for name in Counter::NAMES {
         write!(out, " {name}")?;

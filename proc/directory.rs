@@ -1,14 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `/proc/net/migrate`.
+//! `/proc/net/migrate`, which has a file for each open connection. Its 4-tuple is its name.
 
-use super::{errno, request, stall};
-use crate::sys::{self, c, Net, Sock, SockRef};
-use crate::table::{Id, Table, DIRECTORY};
+use super::command;
+use super::lock::{self, with_lock, Caller};
+use crate::module::sys::{c, to_error, Net, SockRef};
+use crate::module::table::{Table, DIRECTORY};
 use core::fmt::{self, Write};
-use core::num::NonZeroU32;
+use core::num::{NonZeroU32, NonZeroUsize};
 use kernel::prelude::*;
-use migrate_protocol::{Address, Command, Duration, Error, Path, State, Status};
+use migrate_protocol::{
+    Address, Command, ConnectionId, Errno, Error, FourTuple, Host, Socket, State, Status,
+};
 
 /// Writes a NUL-terminated name.
 struct Name<'a>(&'a mut [u8]);
@@ -25,50 +28,38 @@ impl Write for Name<'_> {
     }
 }
 
-fn describe(id: Id, (path, uid): (Path, u32), entry: &mut c::proc_net_dirent) -> Option<()> {
-    (entry.id, entry.uid) = (id, uid);
-    write!(Name(&mut entry.name), "{path}").ok()
+fn describe(
+    id: ConnectionId,
+    (tuple, uid): (FourTuple, u32),
+    entry: &mut c::proc_net_dirent,
+) -> Option<()> {
+    (entry.id, entry.uid) = (id.0.get(), uid);
+    write!(Name(&mut entry.name), "{tuple}").ok()
 }
 
-pub(crate) fn next(net: Net<'_>, from: Id, entry: &mut c::proc_net_dirent) -> Option<()> {
-    // A socket leaves the table before it gives up its 4-tuple.
-    let (id, name) =
-        net.with_table(|table| table.next(from).map(|(id, sock)| (id, sock.peek())))?;
+pub(super) fn next(net: Net<'_>, from: usize, entry: &mut c::proc_net_dirent) -> Option<()> {
+    let from = NonZeroUsize::new(from).map_or(ConnectionId::FIRST, ConnectionId);
+    // The name is read under the endpoint's lock, because a socket that closes leaves the endpoint
+    // before it gives up its 4-tuple.
+    let (id, name) = net.with_endpoint(|endpoint| {
+        let (id, listed) = endpoint.first_from(from)?;
+        Some((id, listed.sock.peek()))
+    })?;
     describe(id, name, entry)
 }
 
-/// The slow way to an id, which needs no lock of the socket's.
-fn search(net: Net<'_>, wanted: &Sock) -> Option<Id> {
-    let mut from = DIRECTORY;
-    loop {
-        let (id, sock) = net.with_table(|table| table.next(from))?;
-        if *sock == *wanted {
-            return Some(id);
-        }
-        from = id.checked_add(1)?;
-        sys::yield_now();
-    }
-}
-
-pub(crate) fn find(net: Net<'_>, name: &[u8], entry: &mut c::proc_net_dirent) -> Option<()> {
-    let sock = net.lookup(&Path::parse(name)?)?;
-    let (id, found) = sock
-        .try_lock(Duration::ZERO, |locked| {
-            Some((locked.conn()?.id()?, sock.peek()))
-        })
-        .unwrap_or_else(|| Some((search(net, &sock)?, sock.peek())))?;
-    describe(id, found, entry)?;
+pub(super) fn find(net: Net<'_>, name: &[u8], entry: &mut c::proc_net_dirent) -> Option<()> {
+    let sock = net.lookup(&FourTuple::parse(name)?)?;
+    describe(lock::id_of(&sock)?, sock.peek(), entry)?;
     // A file has one name, however else its addresses could be spelled.
-    entry
-        .name
-        .split(|byte| *byte == 0)
-        .next()
-        .filter(|own| *own == name)
-        .map(drop)
+    let own = entry.name.split(|byte| *byte == 0).next();
+    (own == Some(name)).then_some(())
 }
 
-fn get(net: Net<'_>, id: Id) -> Result<SockRef, Error> {
-    net.with_table(|table| table.get(id)).ok_or(Error::Closed)
+/// The connection that has the file `id`, and its socket, unless it has closed.
+fn get(net: Net<'_>, id: usize) -> Option<(ConnectionId, SockRef)> {
+    let id = ConnectionId(NonZeroUsize::new(id)?);
+    net.with_endpoint(|endpoint| Some((id, endpoint.socket(id)?.sock.clone())))
 }
 
 fn write_status(status: &Status, out: &mut impl Write) -> fmt::Result {
@@ -85,12 +76,11 @@ fn write_status(status: &Status, out: &mut impl Write) -> fmt::Result {
     writeln!(out, "last_handoff_us: {}", status.handoff.0)?;
     match status
         .error
-        .map(errno::number)
-        .map(|number| errno::name(number).ok_or(number))
+        .map(|error| (error.errno().name(), error.errno().0))
     {
         None => writeln!(out, "last_error: none"),
-        Some(Ok(name)) => writeln!(out, "last_error: {name}"),
-        Some(Err(number)) => writeln!(out, "last_error: {number}"),
+        Some((Some(name), _)) => writeln!(out, "last_error: {name}"),
+        Some((None, number)) => writeln!(out, "last_error: {number}"),
     }
 }
 
@@ -102,37 +92,40 @@ fn write_list(name: &str, list: &[Address], out: &mut impl Write) -> fmt::Result
     writeln!(out, "{}", if list.is_empty() { " none" } else { "" })
 }
 
-pub(crate) fn show(net: Net<'_>, id: Id, out: &mut impl Write) -> Result {
-    let gone = || errno::to_error(c::ENOTCONN);
-    let sock = get(net, id).map_err(|_| gone())?;
-    let shown = stall::try_lock(&sock, id, |sock| {
-        sock.conn()?.engine.view(|engine| {
-            write_status(&engine.status(), out)
-                .and_then(|()| write_list("announced", engine.announced(), out))
-                .and_then(|()| write_list("peer_addresses", engine.peer_addresses(), out))
-        })
+pub(super) fn read(net: Net<'_>, id: usize, out: &mut impl Write) -> Result {
+    let gone = to_error(Errno::ENOTCONN);
+    let (id, sock) = get(net, id).ok_or(gone)?;
+    let written = with_lock(&sock, Caller::Poller(id), |sock| {
+        let engine = sock.connection().ok_or(gone)?;
+        write_status(&engine.status(), out)?;
+        write_list("announced", engine.announced(), out)?;
+        Ok(write_list("peer_addresses", engine.peer_addresses(), out)?)
     });
-    Ok(shown.ok_or(EBUSY)?.ok_or_else(gone)??)
+    written.map_err(|busy| to_error(busy.errno()))?
 }
 
-pub(crate) fn version(net: Net<'_>, id: Id) -> Option<NonZeroU32> {
+pub(super) fn version(net: Net<'_>, id: usize) -> Option<NonZeroU32> {
     if id == DIRECTORY {
-        return Some(net.with_table(Table::version));
+        return Some(net.with_table(Table::version).0);
     }
-    let sock = get(net, id).ok()?;
-    let version = stall::try_lock(&sock, id, |sock| Some(sock.conn()?.version));
+    let (id, sock) = get(net, id)?;
+    let version = with_lock(&sock, Caller::Poller(id), |sock| {
+        Some(sock.conn()?.version.0)
+    });
+    // A stalled socket counts as changed, so that the poller reads it and learns of the stall.
     version.unwrap_or(Some(NonZeroU32::MAX))
 }
 
 /// procfs has checked that the writer may move the socket.
-pub(crate) fn write(net: Net<'_>, id: Id, text: &[u8], nonblock: bool) -> Result {
-    let sock = get(net, id).map_err(|error| {
-        net.count(error.counter().into());
-        errno::to_error(errno::number(error) as u32)
-    })?;
-    let command = Command::parse(text).map_err(|error| request::refuse(&sock, error))?;
-    if nonblock && stall::try_lock(&sock, id, |_| ()).is_none() {
-        return Err(request::refuse(&sock, errno::BUSY));
+pub(super) fn write(net: Net<'_>, id: usize, text: &[u8], nonblock: bool) -> Result {
+    let Some((id, sock)) = get(net, id) else {
+        net.count(Error::Closed.counter().into());
+        return Err(to_error(Error::Closed.errno()));
+    };
+    let refuse = |error| command::refuse(&sock, error);
+    let parsed = Command::parse(text).map_err(refuse)?;
+    if nonblock {
+        with_lock(&sock, Caller::Poller(id), |_| ()).map_err(refuse)?;
     }
-    request::run(&sock, command, nonblock)
+    command::run(&sock, &parsed, nonblock)
 }

@@ -1,25 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Migrate SYNs that a redirection cache has passed on.
+//! Requests that a redirection cache has passed on, and that the daemon hands to us.
 
-use super::{errno, request};
-use crate::driver;
-use crate::sys::{c, Net};
+use super::command;
+use super::lock::{with_lock, Caller};
+use crate::module::sys::{c, to_error, Net};
 use core::mem::size_of;
 use kernel::prelude::*;
 use migrate_protocol::wire::{Message, Segment, SYN};
-use migrate_protocol::{Address, Duration, Endpoint, Error, Event, Found, Incoming, Path};
-
-/// The peer repeats a request that finds the socket locked for longer.
-const PATIENCE: Duration = Duration::millis(50);
+use migrate_protocol::{driver, Address, Errno, Error, Found, Host, SocketAddress};
 
 /// The sender, the destination port and the segment of a `struct tcp_migrate_forwarded`.
-fn read(value: &[u8]) -> Option<(Endpoint, u16, Segment)> {
+fn read(value: &[u8]) -> Option<(SocketAddress, u16, Segment)> {
     let value: &[u8; size_of::<c::tcp_migrate_forwarded>()] = value.try_into().ok()?;
     let (source, header) = value.split_first_chunk()?;
     let [s0, s1, d0, d1, .., offset] = *header.first_chunk::<13>()?;
     let segment = Segment::parse(header.get(..usize::from(offset >> 4) << 2)?)?;
-    let sender = Endpoint {
+    let sender = SocketAddress {
         address: Address(*source),
         port: u16::from_be_bytes([s0, s1]),
     };
@@ -31,23 +28,15 @@ pub(super) fn deliver(net: Net<'_>, value: &[u8]) -> Result {
     let (SYN, Some(Message::Request { token, .. })) = (segment.flags, &segment.message) else {
         return Err(EINVAL);
     };
-    let Found::One(sock) = net.with_table(|table| table.by_token(*token, port)) else {
-        return Err(errno::to_error(c::ENOTCONN));
+    let Found::One(listed) = net.with_endpoint(|endpoint| endpoint.by_token(*token, port)) else {
+        return Err(to_error(Errno::ENOTCONN));
     };
-    if !sock.is_callers() {
-        return Err(request::refuse(&sock, Error::Denied));
+    if !listed.sock.is_callers() {
+        return Err(command::refuse(&listed.sock, Error::Denied));
     }
-    let taken = sock.try_lock(PATIENCE, |sock| {
-        let incoming = Incoming {
-            segment,
-            path: Path {
-                remote,
-                ..sock.state().tcp().path
-            },
-            in_window: false,
-        };
-        driver::handle(sock, &Event::Forwarded(&incoming), None);
-        sock.conn().is_none_or(|conn| !conn.engine.is_packed())
-    });
-    taken.ok_or(EBUSY)?.then_some(()).ok_or(ENOMEM)
+    with_lock(&listed.sock, Caller::Forwarder, |sock| {
+        driver::forwarded(sock, remote, segment)
+    })
+    .and_then(|taken| taken)
+    .map_err(|error| to_error(error.errno()))
 }

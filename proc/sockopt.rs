@@ -2,14 +2,17 @@
 
 //! The socket options and ioctls of `uapi/linux/tcp_migrate.h`.
 
-use super::{errno, forwarded, request, settings};
-use crate::driver;
-use crate::sys::{c, Locked, Sock};
+use super::{command, forwarded};
+use crate::module::settings;
+use crate::module::sys::{c, to_error, Locked, Sock};
 use core::mem::size_of;
 use core::net::IpAddr;
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
-use migrate_protocol::{Address, Command, Connection, Error, Event, Fallback};
+use migrate_protocol::{bytes, driver, Address, Command, Errno, Error, Fallback, Socket};
+
+const EISCONN: Errno = Errno(c::EISCONN as u16);
+const ENOPROTOOPT: Errno = Errno(c::ENOPROTOOPT as u16);
 
 const AF_INET: u16 = 2;
 const AF_INET6: u16 = 10;
@@ -37,21 +40,22 @@ fn read_target(value: &[u8]) -> Result<(Command, u32), Error> {
     Ok((Command::Move(address), u16::from_ne_bytes([g0, g1]).into()))
 }
 
-fn run(sock: &Sock, request: Result<(Command, u32), Error>) -> Result {
-    let checked = request.and_then(|(request, flags)| match flags {
+fn run(sock: &Sock, asked: Result<(Command, u32), Error>) -> Result {
+    let checked = asked.and_then(|(asked, flags)| match flags {
         _ if !sock.is_callers() => Err(Error::Denied),
-        0 | c::TCP_MIGRATE_F_NONBLOCK => Ok((request, flags != 0)),
+        0 | c::TCP_MIGRATE_F_NONBLOCK => Ok((asked, flags != 0)),
         _ => Err(Error::Syntax),
     });
-    let (request, nonblock) = checked.map_err(|error| request::refuse(sock, error))?;
-    request::run(
+    let (asked, nonblock) = checked.map_err(|error| command::refuse(sock, error))?;
+    command::run(
         sock,
-        request,
+        &asked,
         nonblock || sock.lock(|sock| sock.is_nonblocking()),
     )
 }
 
-/// Opting out also ends migration on a connected socket. Opting in cannot begin it there.
+/// Sets `TCP_MIGRATE_ENABLE`. On a connected socket, opting out ends migration, but opting in
+/// cannot begin it.
 fn enable(sock: &mut Locked<'_>, value: i32) -> Result {
     let mode = match value {
         -1 => settings::MODE_DEFAULT,
@@ -59,17 +63,17 @@ fn enable(sock: &mut Locked<'_>, value: i32) -> Result {
         1 => settings::MODE_ON,
         _ => return Err(EINVAL),
     };
-    if mode == settings::MODE_ON && sock.conn().is_none() && request::is_connected(sock) {
-        return Err(errno::to_error(c::EISCONN));
+    if mode == settings::MODE_ON && sock.conn().is_none() && sock.is_connected() {
+        return Err(to_error(EISCONN));
     }
     sock.change_settings(|settings| settings.mode = mode);
     if mode == settings::MODE_OFF {
-        driver::handle(sock, &Event::Abandon(Fallback::Disabled), None);
+        driver::abandon(sock, Fallback::Disabled);
     }
     Ok(())
 }
 
-pub(crate) fn set(sock: &Sock, name: u32, value: &[u8]) -> Result {
+pub(super) fn set(sock: &Sock, name: u32, value: &[u8]) -> Result {
     match name {
         c::TCP_MIGRATE_ENABLE => sock.lock(|sock| enable(sock, int(value)?)),
         c::TCP_MIGRATE_WAIT => {
@@ -82,26 +86,19 @@ pub(crate) fn set(sock: &Sock, name: u32, value: &[u8]) -> Result {
         c::TCP_MIGRATE_TO => run(sock, read_target(value)),
         c::TCP_MIGRATE_PAUSE => run(sock, Ok((Command::Pause, int(value)? as u32))),
         c::TCP_MIGRATE_FORWARDED => forwarded::deliver(sock.net(), value),
-        _ => Err(errno::to_error(c::ENOPROTOOPT)),
+        _ => Err(to_error(ENOPROTOOPT)),
     }
 }
 
-/// Returns how many bytes were written.
+/// Writes `fields` one after the other, and returns how many bytes that was.
 fn fill(value: &mut [u8], fields: &[&[u8]]) -> usize {
-    value
-        .iter_mut()
-        .zip(fields.iter().copied().flatten())
-        .map(|(to, from)| *to = *from)
-        .count()
+    bytes::fill(value, fields.iter().copied().flatten().copied())
 }
 
 /// Writes a `struct tcp_migrate_info`.
 fn info(sock: &mut Locked<'_>, value: &mut [u8]) -> usize {
     let cause = sock.settings().cause;
-    let Some(status) = sock
-        .conn()
-        .and_then(|conn| conn.engine.view(Connection::status))
-    else {
+    let Some(status) = sock.connection().map(|engine| engine.status()) else {
         fill(value, &[&[c::TCP_MIGRATE_STATE_PLAIN as u8, 0, cause]]);
         return size_of::<c::tcp_migrate_info>();
     };
@@ -111,27 +108,28 @@ fn info(sock: &mut Locked<'_>, value: &mut [u8]) -> usize {
         &u32::try_from(status.handoff.0)
             .unwrap_or(u32::MAX)
             .to_ne_bytes(),
-        &status.error.map_or(0, errno::number).to_ne_bytes(),
+        &status
+            .error
+            .map_or(0, |error| i32::from(error.errno().0))
+            .to_ne_bytes(),
     ];
     fill(value, &fields)
 }
 
-/// `value` comes zeroed. Returns the length of what it then holds.
-pub(crate) fn get(sock: &Sock, name: u32, value: &mut [u8]) -> Result<usize> {
+pub(super) fn get(sock: &Sock, name: u32, value: &mut [u8]) -> Result<usize> {
     sock.lock(|sock| {
-        let (net, own) = (sock.net(), sock.settings());
         let number = match name {
-            c::TCP_MIGRATE_ENABLE => settings::policy(net, own.mode).enabled.into(),
-            c::TCP_MIGRATE_WAIT => settings::wait_seconds(net, own),
+            c::TCP_MIGRATE_ENABLE => sock.policy().enabled.into(),
+            c::TCP_MIGRATE_WAIT => settings::wait_seconds(&sock.host().sysctls(), sock.settings()),
             c::TCP_MIGRATE_INFO => return Ok(info(sock, value)),
-            _ => return Err(errno::to_error(c::ENOPROTOOPT)),
+            _ => return Err(to_error(ENOPROTOOPT)),
         };
         Ok(fill(value, &[&number.to_ne_bytes()]))
     })
 }
 
 /// Each ioctl is a socket option whose argument is still in user memory.
-pub(crate) fn ioctl(sock: &Sock, command: u32, argument: usize) -> Result {
+pub(super) fn ioctl(sock: &Sock, command: u32, argument: usize) -> Result {
     let (name, length) = match command {
         c::SIOCTCPMIGRATE => (c::TCP_MIGRATE_TO, size_of::<Target>()),
         c::SIOCTCPMIGRATEPAUSE => (c::TCP_MIGRATE_PAUSE, size_of::<i32>()),

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeping the key pool filled.
+//! Keeping the pool of key pairs filled, in a work item that all namespaces share.
 
-use crate::sys;
-use migrate_protocol::{Counter, Counters, Curve, Key, KeyPair, Pool, Role};
+use super::sys;
+use migrate_protocol::{Curve, Key, KeyPair, Pool, Role};
 
 /// How many keys of each kind are ready when the module has loaded.
 const PRIMED: usize = 4;
@@ -17,7 +17,7 @@ fn generate(curve: Curve, role: Role) {
     }
 }
 
-/// Makes one key, unless every kind has `level`. May sleep.
+/// Makes one key pair, unless the pool has `level` of every kind. May sleep.
 fn make_key(level: usize) -> bool {
     let Some((curve, role)) = sys::with_pool(|pool| pool.wanted(level)) else {
         return false;
@@ -28,6 +28,7 @@ fn make_key(level: usize) -> bool {
     true
 }
 
+/// Makes the first keys, so that a connection right after loading finds one.
 pub(crate) fn prime() {
     while make_key(PRIMED) {}
 }
@@ -43,16 +44,12 @@ pub(crate) fn refill() {
     }
 }
 
-/// Never sleeps or multiplies.
-pub(crate) fn take(curve: Curve, role: Role, counters: &mut Counters) -> Option<KeyPair> {
+/// Takes a key pair and has it replaced. This neither sleeps nor does any curve arithmetic.
+pub(crate) fn take(curve: Curve, role: Role) -> Option<(KeyPair, bool)> {
     let now = sys::now();
     let (taken, interval) = sys::with_pool(|pool| (pool.take(curve, role, now), pool.interval()));
     sys::schedule_refill(interval);
-    let (key, shared) = taken?;
-    if shared {
-        counters.add(Counter::KeyShared);
-    }
-    Some(key)
+    taken
 }
 
 /// Wipes the unused keys.

@@ -16,7 +16,7 @@ format_rust() {
 	for workspace in "${workspaces[@]}" tools/bpf; do
 		(cd "$workspace" && cargo-fmt fmt "$@")
 	done
-	rustfmt --edition 2021 "$@" rust/module/main.rs
+	rustfmt --edition 2021 "$@" rust/main.rs
 }
 
 if [ "${1:-}" = format ]; then

@@ -5,21 +5,44 @@
 //! `tcp_migrate_ops.h`, `proc_net_dir.h` and `glue.h` say what each caller guarantees.
 
 use super::net::State;
-use super::{c, Locked, Net, Rx, SeqFile, Sock};
-use crate::{directory, driver, handshake, pool, proc, worker};
+use super::rx::{Rx, Unsteered};
+use super::{c, convert, Locked, Net, SeqFile, Sock};
+use crate::module::{pool, settings};
 use core::marker::PhantomData;
+use core::num::NonZeroU32;
 use core::slice;
 use kernel::ffi::{c_int, c_ulong, c_void};
 use kernel::{error::to_result, prelude::*};
-use migrate_protocol::{may_steer, Answer, Counter, Event, Steer, Verdict};
+use migrate_protocol::driver::{self, Steer};
+use migrate_protocol::{Answer, Counter, Verdict};
 
 static_assert!(Answer::SIZE == c::TCP_MIGRATE_REQUEST_SIZE as usize);
+
+/// The calls that come from users rather than from TCP. Each may sleep. An `id` is that of a
+/// connection, or [`DIRECTORY`](crate::module::table::DIRECTORY) for the directory itself.
+pub(crate) trait UserInterface {
+    fn setsockopt(sock: &Sock, name: u32, value: &[u8]) -> Result;
+    /// `value` comes zeroed. Returns the length of what it then holds.
+    fn getsockopt(sock: &Sock, name: u32, value: &mut [u8]) -> Result<usize>;
+    fn ioctl(sock: &Sock, command: u32, argument: usize) -> Result;
+    /// Adds our lines to `/proc/net/netstat`.
+    fn show_counters(net: Net<'_>, out: &mut SeqFile<'_>);
+
+    /// Describes the first file in `/proc/net/migrate` whose id is not below `from`.
+    fn next_file(net: Net<'_>, from: usize, entry: &mut c::proc_net_dirent) -> Option<()>;
+    /// Describes the file that has this name.
+    fn find_file(net: Net<'_>, name: &[u8], entry: &mut c::proc_net_dirent) -> Option<()>;
+    fn read_file(net: Net<'_>, id: usize, out: &mut SeqFile<'_>) -> Result;
+    /// A number that changes whenever the file does, or `None` if the file is gone.
+    fn file_version(net: Net<'_>, id: usize) -> Option<NonZeroU32>;
+    fn write_file(net: Net<'_>, id: usize, text: &[u8], nonblock: bool) -> Result;
+}
 
 /// While this exists, TCP and procfs call the module.
 pub(crate) struct Registration(());
 
 impl Registration {
-    pub(crate) fn new() -> Result<Self> {
+    pub(crate) fn new<U: UserInterface>() -> Result<Self> {
         let callbacks = c::tm_callbacks {
             tcp: c::tcp_migrate_ops {
                 owner: core::ptr::null_mut(),
@@ -38,17 +61,17 @@ impl Registration {
                 timer: Some(timer),
                 close: Some(close),
                 release: Some(release),
-                setsockopt: Some(setsockopt),
-                getsockopt: Some(getsockopt),
-                ioctl: Some(ioctl),
-                show_counters: Some(show_counters),
+                setsockopt: Some(setsockopt::<U>),
+                getsockopt: Some(getsockopt::<U>),
+                ioctl: Some(ioctl::<U>),
+                show_counters: Some(show_counters::<U>),
             },
             dir: c::proc_net_dir_ops {
-                next: Some(dir_next),
-                find: Some(dir_find),
-                show: Some(dir_show),
-                version: Some(dir_version),
-                write: Some(dir_write),
+                next: Some(dir_next::<U>),
+                find: Some(dir_find::<U>),
+                show: Some(dir_show::<U>),
+                version: Some(dir_version::<U>),
+                write: Some(dir_write::<U>),
             },
             net_init: Some(net_init),
             net_exit: Some(net_exit),
@@ -79,7 +102,7 @@ fn errno(result: Result) -> c_int {
 /// Only to be called as `tcp_migrate_ops::connect`.
 unsafe extern "C" fn connect(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
-    handshake::connect(&mut unsafe { Locked::from_raw(sk) });
+    driver::connect(&mut unsafe { Locked::from_raw(sk) });
 }
 
 /// # Safety
@@ -96,12 +119,20 @@ unsafe extern "C" fn request(
     let (net, rx, store) = unsafe {
         (
             Net::from_raw(net),
-            Rx::from_raw_if(rx, handshake::is_offer),
+            Rx::from_raw_if(rx, driver::is_offer),
             &mut *store.cast(),
         )
     };
-    rx.map(|rx| handshake::request(net, mode, traits, &rx.incoming, store))
-        .is_some()
+    let Some(rx) = rx else { return false };
+    let policy = settings::policy(&net.sysctls(), mode);
+    driver::answer_syn(
+        net,
+        &policy,
+        convert::obstacles(traits),
+        &rx.incoming,
+        store,
+    );
+    true
 }
 
 /// # Safety
@@ -115,7 +146,9 @@ unsafe extern "C" fn synack(
 ) {
     // SAFETY: `request` filled `stored`, which no longer changes, and `option` is ours to fill.
     let (stored, option) = unsafe { (&*stored.cast(), &mut *option) };
-    handshake::syn_ack(stored, retransmits, room as usize, option);
+    if let Some(offer) = driver::syn_ack_option(stored, retransmits, room as usize) {
+        option.set(&offer);
+    }
 }
 
 /// # Safety
@@ -129,7 +162,7 @@ unsafe extern "C" fn accept(sk: *mut c::sock, stored: *const u8, retransmits: u3
             stored.cast::<[u8; Answer::SIZE]>().as_ref(),
         )
     };
-    handshake::accept(&mut sock, stored, retransmits, cookie);
+    driver::accept(&mut sock, stored, retransmits, cookie);
 }
 
 /// # Safety
@@ -137,11 +170,7 @@ unsafe extern "C" fn accept(sk: *mut c::sock, stored: *const u8, retransmits: u3
 /// Only to be called as `tcp_migrate_ops::established`.
 unsafe extern "C" fn established(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
-    driver::handle(
-        &mut unsafe { Locked::from_raw(sk) },
-        &Event::Established,
-        None,
-    );
+    driver::established(&mut unsafe { Locked::from_raw(sk) });
 }
 
 /// # Safety
@@ -156,7 +185,9 @@ unsafe extern "C" fn options(
 ) {
     // SAFETY: TCP holds the socket's lock, and `option` is ours to fill.
     let (mut sock, option) = unsafe { (Locked::from_raw(sk), &mut *option) };
-    driver::options(&mut sock, flags, retransmits, room as usize, option);
+    if let Some(wanted) = driver::option(&mut sock, flags, retransmits, room as usize) {
+        option.set(&wanted);
+    }
 }
 
 /// # Safety
@@ -171,18 +202,16 @@ unsafe extern "C" fn steer(
     // SAFETY: A segment is being received in `net`.
     let net = unsafe { Net::from_raw(net) };
     // SAFETY: TCP is receiving the segment.
-    let Some(rx) = (unsafe { Rx::from_raw_if(rx, |header| may_steer(header, net.has_aliases())) })
-    else {
+    let Some(rx) = (unsafe { Rx::from_raw_if(rx, |header| driver::may_steer(net, header)) }) else {
         return c::TCP_MIGRATE_PASS;
     };
-    let is_owner = |sock: &Sock| sock.is(owner);
-    match directory::steer(net, &rx, (!owner.is_null()).then_some(&is_owner)) {
+    match driver::steer(net, &rx.incoming, &Unsteered::new(net, &rx, owner)) {
         Steer::Pass => c::TCP_MIGRATE_PASS,
-        Steer::Drop(_) | Steer::Defer => c::TCP_MIGRATE_DROP,
-        Steer::Reset(_) => c::TCP_MIGRATE_RESET,
-        Steer::Deliver(sock) => {
+        Steer::Drop => c::TCP_MIGRATE_DROP,
+        Steer::Reset => c::TCP_MIGRATE_RESET,
+        Steer::Deliver(listed) => {
             // SAFETY: `found` is ours to fill, and TCP takes over the count.
-            unsafe { *found = sock.into_raw() };
+            unsafe { *found = listed.sock.into_raw() };
             c::TCP_MIGRATE_REDIRECT
         }
     }
@@ -196,11 +225,11 @@ unsafe extern "C" fn input(
     rx: *const c::tcp_migrate_rx,
 ) -> c::tcp_migrate_verdict {
     // SAFETY: TCP holds the socket's lock, and is receiving the segment.
-    let (mut sock, rx) = unsafe { (Locked::from_raw(sk), Rx::from_raw(rx)) };
-    match rx
-        .map(|rx| driver::input(&mut sock, &rx))
-        .unwrap_or_default()
-    {
+    let (sock, rx) = unsafe { (Locked::from_raw(sk), Rx::from_raw(rx)) };
+    let Some(rx) = &rx else {
+        return c::TCP_MIGRATE_PASS;
+    };
+    match driver::input(&mut sock.receiving(rx), &rx.incoming) {
         Verdict::Pass => c::TCP_MIGRATE_PASS,
         Verdict::Drop => c::TCP_MIGRATE_DROP,
         Verdict::Reset => c::TCP_MIGRATE_RESET,
@@ -213,9 +242,7 @@ unsafe extern "C" fn input(
 unsafe extern "C" fn reset(sk: *mut c::sock, rx: *const c::tcp_migrate_rx) -> bool {
     // SAFETY: TCP holds the socket's lock, and is receiving the segment.
     let (mut sock, rx) = unsafe { (Locked::from_raw(sk), Rx::from_raw(rx)) };
-    rx.is_some_and(|rx| {
-        driver::handle(&mut sock, &Event::Reset(&rx.incoming), None) == Verdict::Drop
-    })
+    rx.is_some_and(|rx| driver::reset(&mut sock, &rx.incoming))
 }
 
 /// # Safety
@@ -228,8 +255,8 @@ unsafe extern "C" fn reply(
 ) {
     // SAFETY: A segment is being received in `net`, and `option` is ours to fill.
     let (net, rx, option) = unsafe { (Net::from_raw(net), Rx::from_raw(rx), &mut *option) };
-    if let Some(mark) = rx.and_then(|rx| directory::mark_reset(net, &rx)) {
-        option.set(&mark);
+    if let Some(mark) = rx.and_then(|rx| driver::reset_option(net, &rx.incoming)) {
+        option.set_message(&mark);
     }
 }
 
@@ -238,8 +265,7 @@ unsafe extern "C" fn reply(
 /// Only to be called as `tcp_migrate_ops::stalled`.
 unsafe extern "C" fn stalled(sk: *mut c::sock, count: u32, expired: bool) -> bool {
     // SAFETY: TCP holds the socket's lock.
-    let mut sock = unsafe { Locked::from_raw(sk) };
-    driver::handle(&mut sock, &Event::Stalled { count, expired }, None) == Verdict::Drop
+    driver::stalled(&mut unsafe { Locked::from_raw(sk) }, count, expired)
 }
 
 /// # Safety
@@ -247,7 +273,7 @@ unsafe extern "C" fn stalled(sk: *mut c::sock, count: u32, expired: bool) -> boo
 /// Only to be called as `tcp_migrate_ops::shutdown`.
 unsafe extern "C" fn shutdown(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
-    driver::handle(&mut unsafe { Locked::from_raw(sk) }, &Event::Shutdown, None);
+    driver::shutdown(&mut unsafe { Locked::from_raw(sk) });
 }
 
 /// # Safety
@@ -255,14 +281,18 @@ unsafe extern "C" fn shutdown(sk: *mut c::sock) {
 /// Only to be called as `tcp_migrate_ops::timer`.
 unsafe extern "C" fn timer(sk: *mut c::sock) {
     // SAFETY: TCP holds the socket's lock.
-    driver::timer(&mut unsafe { Locked::from_raw(sk) });
+    let mut sock = unsafe { Locked::from_raw(sk) };
+    if let Some(conn) = sock.conn() {
+        conn.timer_fired();
+    }
+    driver::timer(&mut sock);
 }
 
 /// # Safety
 ///
 /// Only to be called as `tcp_migrate_ops::close`.
 unsafe extern "C" fn close(sk: *mut c::sock) {
-    // SAFETY: TCP holds the socket's lock, or it is a stillborn child that nobody else knows.
+    // SAFETY: TCP holds the socket's lock, or is discarding a new socket that nobody else knows.
     driver::close(&mut unsafe { Locked::from_raw(sk) });
 }
 
@@ -280,7 +310,7 @@ unsafe extern "C" fn release(sk: *mut c::sock) {
 /// # Safety
 ///
 /// Only to be called as `tcp_migrate_ops::setsockopt`.
-unsafe extern "C" fn setsockopt(
+unsafe extern "C" fn setsockopt<U: UserInterface>(
     sk: *mut c::sock,
     name: c_int,
     value: *const u8,
@@ -295,14 +325,19 @@ unsafe extern "C" fn setsockopt(
     };
     errno(
         sock.ok_or(EINVAL)
-            .and_then(|sock| proc::sockopt::set(&sock, name as u32, value)),
+            .and_then(|sock| U::setsockopt(&sock, name as u32, value)),
     )
 }
 
 /// # Safety
 ///
 /// Only to be called as `tcp_migrate_ops::getsockopt`.
-unsafe extern "C" fn getsockopt(sk: *mut c::sock, name: c_int, value: *mut u8, size: u32) -> c_int {
+unsafe extern "C" fn getsockopt<U: UserInterface>(
+    sk: *mut c::sock,
+    name: c_int,
+    value: *mut u8,
+    size: u32,
+) -> c_int {
     // SAFETY: The caller has the socket open, and `value` is `size` zeroed bytes for us to fill.
     let (sock, value) = unsafe {
         (
@@ -312,48 +347,52 @@ unsafe extern "C" fn getsockopt(sk: *mut c::sock, name: c_int, value: *mut u8, s
     };
     let length = sock
         .ok_or(EINVAL)
-        .and_then(|sock| proc::sockopt::get(&sock, name as u32, value));
+        .and_then(|sock| U::getsockopt(&sock, name as u32, value));
     length.map_or_else(Error::to_errno, |length| length as c_int)
 }
 
 /// # Safety
 ///
 /// Only to be called as `tcp_migrate_ops::ioctl`.
-unsafe extern "C" fn ioctl(sk: *mut c::sock, command: u32, argument: c_ulong) -> c_int {
+unsafe extern "C" fn ioctl<U: UserInterface>(
+    sk: *mut c::sock,
+    command: u32,
+    argument: c_ulong,
+) -> c_int {
     // SAFETY: The caller has the socket open.
     let sock = unsafe { Sock::from_raw(sk) };
     errno(
         sock.ok_or(EINVAL)
-            .and_then(|sock| proc::sockopt::ioctl(&sock, command, argument)),
+            .and_then(|sock| U::ioctl(&sock, command, argument)),
     )
 }
 
 /// # Safety
 ///
 /// Only to be called as `tcp_migrate_ops::show_counters`.
-unsafe extern "C" fn show_counters(net: *mut c::net, seq: *mut c::seq_file) {
+unsafe extern "C" fn show_counters<U: UserInterface>(net: *mut c::net, seq: *mut c::seq_file) {
     // SAFETY: The open file pins `net`.
     let net = unsafe { Net::from_raw(net) };
-    let _ = proc::counters::show(net, &mut SeqFile(seq, PhantomData));
+    U::show_counters(net, &mut SeqFile(seq, PhantomData));
 }
 
 /// # Safety
 ///
 /// Only to be called as `proc_net_dir_ops::next`.
-unsafe extern "C" fn dir_next(
+unsafe extern "C" fn dir_next<U: UserInterface>(
     net: *mut c::net,
     from: c_ulong,
     entry: *mut c::proc_net_dirent,
 ) -> bool {
     // SAFETY: `net_exit` waits for this call, and `entry` is ours to fill.
     let (net, entry) = unsafe { (Net::from_raw(net), &mut *entry) };
-    proc::directory::next(net, from, entry).is_some()
+    U::next_file(net, from, entry).is_some()
 }
 
 /// # Safety
 ///
 /// Only to be called as `proc_net_dir_ops::find`.
-unsafe extern "C" fn dir_find(
+unsafe extern "C" fn dir_find<U: UserInterface>(
     net: *mut c::net,
     name: *const u8,
     len: usize,
@@ -367,34 +406,34 @@ unsafe extern "C" fn dir_find(
             &mut *entry,
         )
     };
-    proc::directory::find(net, name, entry).is_some()
+    U::find_file(net, name, entry).is_some()
 }
 
 /// # Safety
 ///
 /// Only to be called as `proc_net_dir_ops::show`.
-unsafe extern "C" fn dir_show(net: *mut c::net, id: c_ulong, seq: *mut c::seq_file) -> c_int {
+unsafe extern "C" fn dir_show<U: UserInterface>(
+    net: *mut c::net,
+    id: c_ulong,
+    seq: *mut c::seq_file,
+) -> c_int {
     // SAFETY: `net_exit` waits for this call.
     let net = unsafe { Net::from_raw(net) };
-    errno(proc::directory::show(
-        net,
-        id,
-        &mut SeqFile(seq, PhantomData),
-    ))
+    errno(U::read_file(net, id, &mut SeqFile(seq, PhantomData)))
 }
 
 /// # Safety
 ///
 /// Only to be called as `proc_net_dir_ops::version`.
-unsafe extern "C" fn dir_version(net: *mut c::net, id: c_ulong) -> u32 {
+unsafe extern "C" fn dir_version<U: UserInterface>(net: *mut c::net, id: c_ulong) -> u32 {
     // SAFETY: `net_exit` waits for this call.
-    proc::directory::version(unsafe { Net::from_raw(net) }, id).map_or(0, |version| version.get())
+    U::file_version(unsafe { Net::from_raw(net) }, id).map_or(0, |version| version.get())
 }
 
 /// # Safety
 ///
 /// Only to be called as `proc_net_dir_ops::write`.
-unsafe extern "C" fn dir_write(
+unsafe extern "C" fn dir_write<U: UserInterface>(
     net: *mut c::net,
     id: c_ulong,
     text: *const u8,
@@ -403,7 +442,7 @@ unsafe extern "C" fn dir_write(
 ) -> c_int {
     // SAFETY: `net_exit` waits for this call, and `text` is a copy of `len` bytes.
     let (net, text) = unsafe { (Net::from_raw(net), slice::from_raw_parts(text, len)) };
-    errno(proc::directory::write(net, id, text, nonblock))
+    errno(U::write_file(net, id, text, nonblock))
 }
 
 extern "C" fn net_init() -> *mut c_void {
@@ -424,7 +463,7 @@ unsafe extern "C" fn net_exit(state: *mut c_void) {
 /// Only to be called as `tm_callbacks::net_work`.
 unsafe extern "C" fn net_work(net: *mut c::net) {
     // SAFETY: `net_exit` waits for this call.
-    worker::run(unsafe { Net::from_raw(net) });
+    driver::run_worker(unsafe { Net::from_raw(net) });
 }
 
 extern "C" fn pool_work() {

@@ -79,7 +79,7 @@ static int tm_net_init(struct net *net)
 	return -ENOMEM;
 }
 
-/* As a subsystem it exits after the devices, when no segment can arrive. */
+/* A subsystem exits after the devices have gone, so no segment can arrive then. */
 static struct pernet_operations net_ops = {
 	.init	= tm_net_init,
 	.exit	= tm_net_exit,
@@ -193,7 +193,10 @@ void tm_sock_put(struct sock *sk)
 	sock_put(sk);
 }
 
-/* Not lock_sock(): TCP expects that nobody owns a socket before accept(). */
+/*
+ * This does not use lock_sock(), because TCP expects that no process owns a
+ * socket that has not been accepted yet.
+ */
 bool tm_sock_lock(struct sock *sk)
 {
 	return lock_sock_fast(sk);
@@ -275,7 +278,7 @@ void tm_random(u8 *bytes, size_t len)
 	get_random_bytes(bytes, len);
 }
 
-/* Curve arithmetic and what follows it go about 8 kB deep. */
+/* Deriving a key and handing it over use about 8 kB of stack. */
 #define WIPE_FRAME	768
 #define WIPE_FRAMES	12
 

@@ -11,8 +11,8 @@
 #include <linux/proc_net_dir.h>
 #include <net/tcp_migrate_ops.h>
 
-#include "../../../proc/sysctl.h"
 #include "../../../proc/uapi/linux/tcp_migrate.h"
+#include "sysctl.h"
 
 struct tm_callbacks {
 	struct tcp_migrate_ops tcp;

@@ -6,20 +6,21 @@
 
 mod callbacks;
 mod convert;
+mod locked;
 mod net;
 mod rx;
 mod sock;
 mod waiter;
 
-pub(crate) use callbacks::Registration;
+pub(crate) use callbacks::{Registration, UserInterface};
+pub(crate) use locked::Locked;
 pub(crate) use net::{Net, Skb};
-pub(crate) use rx::Rx;
-pub(crate) use sock::{Locked, Settings, Sock, SockRef};
+pub(crate) use sock::{Sock, SockRef};
 pub(crate) use waiter::Waiter;
 
 use core::{cell::UnsafeCell, fmt, marker::PhantomData};
 use kernel::{error::to_result, prelude::*};
-use migrate_protocol::{Duration, Instant, Pool};
+use migrate_protocol::{Duration, Errno, Instant, Pool};
 
 /// What bindgen makes of `glue.h`.
 #[allow(clippy::all, clippy::undocumented_unsafe_blocks)]
@@ -33,6 +34,11 @@ use migrate_protocol::{Duration, Instant, Pool};
 pub(crate) mod c {
     use kernel::ffi;
     include!(env!("TCP_MIGRATE_BINDINGS"));
+}
+
+/// The kernel's form of an error number.
+pub(crate) fn to_error(errno: Errno) -> Error {
+    Error::from_errno(i32::from(errno.0).saturating_neg())
 }
 
 /// The monotonic clock.
@@ -88,16 +94,10 @@ pub(crate) fn with_pool<R>(f: impl FnOnce(&mut Pool) -> R) -> R {
     }
 }
 
-/// Has [`crate::pool::refill`] run after `delay`, unless a run is scheduled already.
+/// Has [`super::pool::refill`] run after `delay`, unless a run is scheduled already.
 pub(crate) fn schedule_refill(delay: Duration) {
     // SAFETY: The work item is static, and `tm_unregister` disables it before the module goes.
     unsafe { c::tm_pool_schedule(delay.0) }
-}
-
-/// Whether any of our tracepoints is on.
-pub(crate) fn is_tracing() -> bool {
-    // SAFETY: It may be called from anywhere.
-    unsafe { c::tm_tracing() }
 }
 
 /// The text of a file in `/proc`.

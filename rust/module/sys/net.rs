@@ -2,27 +2,33 @@
 
 //! Network namespaces, and the module's state in each.
 
-use super::c;
-use super::convert::raw_path;
-use super::sock::SockRef;
-use crate::report::Subject;
-use crate::table::Table;
+use super::convert::raw_tuple;
+use super::{c, Locked, SockRef};
+use crate::module::platform::{Kernel, Listed};
+use crate::module::pool;
+use crate::module::table::Table;
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
+use migrate_protocol::bytes::prefix;
 use migrate_protocol::{
-    prefix, Counter, Counters, Duration, Graveyard, HostSecret, Key, Path, Topic,
+    AbortCache, Counter, Counters, Curve, Duration, Endpoint, FourTuple, Host, HostSecret, Instant,
+    Key, KeyPair, Role, Subject, Topic, Worker,
 };
 
+/// What the module keeps for each namespace.
+///
 /// # Invariants
 ///
 /// `table` is used only under the lock of `tm_net_lock`.
 pub(super) struct State {
     secret: HostSecret,
-    graveyard: Graveyard,
+    aborts: AbortCache,
     table: UnsafeCell<Table>,
+    /// A copy of what the endpoint says, which can be read without the lock.
     has_aliases: AtomicBool,
+    /// The segment that the worker is giving to TCP again, or null.
     replaying: AtomicPtr<c::sk_buff>,
 }
 
@@ -34,7 +40,7 @@ impl State {
         super::random(&mut hash_key);
         Self {
             secret: HostSecret(secret),
-            graveyard: Graveyard::new(hash_key),
+            aborts: AbortCache::new(hash_key),
             table: UnsafeCell::new(Table::new()),
             has_aliases: AtomicBool::new(false),
             replaying: AtomicPtr::new(null_mut()),
@@ -77,14 +83,6 @@ impl<'a> Net<'a> {
         unsafe { &*c::tm_net_state(self.0).cast() }
     }
 
-    pub(crate) fn secret(self) -> &'a HostSecret {
-        &self.state().secret
-    }
-
-    pub(crate) fn graveyard(self) -> &'a Graveyard {
-        &self.state().graveyard
-    }
-
     pub(crate) fn sysctls(self) -> c::tm_sysctls {
         let mut values = c::tm_sysctls::default();
         // SAFETY: The namespace is valid by the invariant.
@@ -92,7 +90,7 @@ impl<'a> Net<'a> {
         values
     }
 
-    /// Runs `f`, which must not sleep, on the namespace's tables.
+    /// Runs `f`, which must not sleep, on the namespace's table.
     pub(crate) fn with_table<R>(self, f: impl FnOnce(&mut Table) -> R) -> R {
         let state = self.state();
         // SAFETY: The namespace is valid by the invariant. The lock is taken around the only
@@ -101,32 +99,92 @@ impl<'a> Net<'a> {
             c::tm_net_lock(self.0);
             let table = &mut *state.table.get();
             let result = f(table);
-            state
-                .has_aliases
-                .store(table.has_aliases(), Ordering::Relaxed);
+            let has_aliases = table.endpoint.has_aliases();
+            state.has_aliases.store(has_aliases, Ordering::Relaxed);
             c::tm_net_unlock(self.0);
             result
         }
     }
 
-    /// Whether a lookup by alias is worth the lock.
-    pub(crate) fn has_aliases(self) -> bool {
+    /// The value of the counter with this index.
+    pub(crate) fn counted(self, index: usize) -> u64 {
+        // SAFETY: The namespace is valid by the invariant, and C checks the index.
+        unsafe { c::tm_net_counted(self.0, index as u32) }
+    }
+
+    /// Wakes those who poll the file with this id in `/proc/net/migrate`.
+    pub(super) fn notify_file(self, id: usize) {
+        // SAFETY: It may be called from anywhere, with any number.
+        unsafe { c::proc_net_dir_notify(self.0, id) }
+    }
+
+    /// The socket that has this 4-tuple.
+    pub(crate) fn lookup(self, tuple: &FourTuple) -> Option<SockRef> {
+        // SAFETY: The namespace is valid by the invariant. The result is null, or a full TCP
+        // socket with a reference for us.
+        unsafe { SockRef::from_raw(c::tcp_migrate_lookup(self.0, &raw_tuple(tuple))) }
+    }
+
+    pub(super) fn is_replaying(self, skb: *mut c::sk_buff) -> bool {
+        self.state().replaying.load(Ordering::Relaxed) == skb
+    }
+}
+
+impl Host for Net<'_> {
+    type Platform = Kernel;
+
+    fn now(self) -> Instant {
+        super::now()
+    }
+
+    fn secret(&self) -> &HostSecret {
+        &self.state().secret
+    }
+
+    fn aborts(&self) -> &AbortCache {
+        &self.state().aborts
+    }
+
+    fn is_enabled(self) -> bool {
+        self.sysctls().enabled != 0
+    }
+
+    fn take_key_pair(self, curve: Curve, role: Role) -> Option<(KeyPair, bool)> {
+        pool::take(curve, role)
+    }
+
+    fn with_endpoint<R>(self, f: impl FnOnce(&mut Endpoint<Kernel>) -> R) -> R {
+        self.with_table(|table| f(&mut table.endpoint))
+    }
+
+    fn has_aliases(self) -> bool {
         self.state().has_aliases.load(Ordering::Relaxed)
     }
 
-    /// Has [`crate::worker::run`] run after `delay`. Only zero changes a scheduled run.
-    pub(crate) fn schedule_worker(self, delay: Duration) {
+    fn schedule_worker(self, delay: Duration) {
         // SAFETY: The namespace is valid by the invariant.
         unsafe { c::tm_net_schedule(self.0, delay.0) }
     }
 
+    fn count(self, counters: Counters) {
+        for index in counters {
+            // SAFETY: The namespace is valid by the invariant, and C checks the index.
+            unsafe { c::tm_net_count(self.0, index as u32) }
+        }
+    }
+
+    fn is_tracing(self) -> bool {
+        // SAFETY: It may be called from anywhere.
+        unsafe { c::tm_tracing() }
+    }
+
     #[cold]
-    pub(crate) fn trace(self, counters: Counters, subject: &Subject) {
+    fn trace(self, counters: Counters, subject: &Subject<'_>) {
         for (name, topic) in counters.filter_map(Counter::describe) {
             let step = c::tm_step {
-                id: subject.id.unwrap_or(0) as u64,
-                path: raw_path(&subject.path),
-                via: raw_path(subject.via.as_ref().unwrap_or(&subject.path)),
+                id: subject.id.map_or(0, |id| id.0.get() as u64),
+                path: raw_tuple(subject.tuple),
+                via: raw_tuple(subject.via.unwrap_or(subject.tuple)),
                 name: prefix(name.bytes()),
             };
             let topic = match topic {
@@ -139,42 +197,26 @@ impl<'a> Net<'a> {
             unsafe { c::tm_trace(self.0, topic, &step) }
         }
     }
+}
 
-    pub(crate) fn count(self, counters: Counters) {
-        for index in counters {
-            // SAFETY: The namespace is valid by the invariant, and C checks the index.
-            unsafe { c::tm_net_count(self.0, index as u32) }
-        }
+impl Worker for Net<'_> {
+    type Socket<'s> = Locked<'s>;
+
+    fn try_lock<R>(self, listed: &Listed, f: impl FnOnce(&mut Locked<'_>) -> R) -> Option<R> {
+        listed.sock.try_lock(Duration::ZERO, f)
     }
 
-    pub(crate) fn counted(self, index: usize) -> u64 {
-        // SAFETY: The namespace is valid by the invariant, and C checks the index.
-        unsafe { c::tm_net_counted(self.0, index as u32) }
+    #[inline(always)]
+    fn after_derivation(self) {
+        super::wipe_stack();
+        super::yield_now();
     }
 
-    /// Wakes those who poll the file of connection `id`.
-    pub(crate) fn notify_file(self, id: usize) {
-        // SAFETY: It may be called from anywhere, with any number.
-        unsafe { c::proc_net_dir_notify(self.0, id) }
-    }
-
-    /// The socket that has `path`.
-    pub(crate) fn lookup(self, path: &Path) -> Option<SockRef> {
-        // SAFETY: The namespace is valid by the invariant. The result is null, or a full TCP
-        // socket with a reference for us.
-        unsafe { SockRef::from_raw(c::tcp_migrate_lookup(self.0, &raw_path(path))) }
-    }
-
-    /// Passes `skb` to TCP again. Only for the worker, with no lock held.
-    pub(crate) fn replay(self, skb: Skb) {
+    fn replay(self, skb: Skb) {
         let skb = core::mem::ManuallyDrop::new(skb).0.as_ptr();
         self.state().replaying.store(skb, Ordering::Relaxed);
         // SAFETY: The namespace is valid by the invariant, and we give up the buffer.
         unsafe { c::tcp_migrate_replay(self.0, skb) };
         self.state().replaying.store(null_mut(), Ordering::Relaxed);
-    }
-
-    pub(super) fn is_replaying(self, skb: *mut c::sk_buff) -> bool {
-        self.state().replaying.load(Ordering::Relaxed) == skb
     }
 }

@@ -2,20 +2,21 @@
 
 //! Segments on their way in.
 
-use super::convert::path;
+use super::convert::tuple;
 use super::{c, Net, Skb};
+use crate::module::platform::{Kernel, Listed};
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 use migrate_protocol::wire::Segment;
-use migrate_protocol::Incoming;
+use migrate_protocol::{Arrival, Incoming};
 
 /// A segment that TCP is receiving.
 ///
 /// # Invariants
 ///
 /// `skb` is valid for `'a`, and nobody else uses it meanwhile.
-pub(crate) struct Rx<'a> {
-    pub(crate) incoming: Incoming,
+pub(super) struct Rx<'a> {
+    pub(super) incoming: Incoming,
     pub(super) skb: *mut c::sk_buff,
     lifetime: PhantomData<&'a mut c::sk_buff>,
 }
@@ -29,7 +30,7 @@ impl Rx<'_> {
         unsafe { Self::from_raw_if(raw, |_| true) }
     }
 
-    /// Spares the parsing of a TCP header that is not `wanted`.
+    /// The same, but returns `None` without parsing a TCP header that is not `wanted`.
     ///
     /// # Safety
     ///
@@ -51,7 +52,7 @@ impl Rx<'_> {
         }
         let incoming = Incoming {
             segment: Segment::parse(header)?,
-            path: path(&raw.path),
+            tuple: tuple(&raw.path),
             in_window: raw.in_window,
         };
         Some(Self {
@@ -60,14 +61,37 @@ impl Rx<'_> {
             lifetime: PhantomData,
         })
     }
+}
 
-    /// A copy for [`Net::replay`].
-    pub(crate) fn keep(&self) -> Option<Skb> {
-        // SAFETY: The buffer is valid by the invariant.
-        NonNull::new(unsafe { c::tm_skb_keep(self.skb) }).map(Skb)
+/// A segment that TCP has looked up by its 4-tuple, and not yet handed to any socket.
+pub(super) struct Unsteered<'a> {
+    net: Net<'a>,
+    rx: &'a Rx<'a>,
+    /// The connected socket that has the 4-tuple, or null. It is only compared.
+    owner: *const c::sock,
+}
+
+impl<'a> Unsteered<'a> {
+    pub(super) fn new(net: Net<'a>, rx: &'a Rx<'a>, owner: *const c::sock) -> Self {
+        Self { net, rx, owner }
+    }
+}
+
+impl Arrival<Kernel> for Unsteered<'_> {
+    fn has_owner(&self) -> bool {
+        !self.owner.is_null()
     }
 
-    pub(crate) fn is_replay(&self, net: Net<'_>) -> bool {
-        net.is_replaying(self.skb)
+    fn is_owner(&self, listed: &Listed) -> bool {
+        listed.sock.is(self.owner)
+    }
+
+    fn keep(&self) -> Option<Skb> {
+        // SAFETY: The buffer is valid by the invariant of `Rx`.
+        NonNull::new(unsafe { c::tm_skb_keep(self.rx.skb) }).map(Skb)
+    }
+
+    fn is_replay(&self) -> bool {
+        self.net.is_replaying(self.rx.skb)
     }
 }

@@ -28,6 +28,16 @@ pub struct AbortCache {
     sets: [[AtomicU64; WAYS]; SETS],
 }
 
+impl Clone for AbortCache {
+    fn clone(&self) -> Self {
+        let copy = |slot: &AtomicU64| AtomicU64::new(slot.load(Relaxed));
+        Self {
+            hash_key: self.hash_key,
+            sets: self.sets.each_ref().map(|set| set.each_ref().map(copy)),
+        }
+    }
+}
+
 fn stamp(time: u64) -> u64 {
     (time >> TIME_SHIFT) & TIME_BITS
 }

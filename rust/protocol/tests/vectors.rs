@@ -1,12 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keys and hashes against `vectors.json`, which OpenSSL made.
+//! Checks the engine's keys, proofs and options against `vectors.json`.
+//!
+//! `tests/manual/vectors.py` computes that file from the specification, without the engine.
 
-use migrate_protocol::wire::Message;
-use migrate_protocol::{Curve, Key, KeyPair, Sequences};
+use migrate_protocol::wire::{Entry, Message};
+use migrate_protocol::{
+    Address, Claim, Curve, Isns, Key, KeyPair, Nonce, Proof, RequestNumber, Role, SeqNumber,
+};
 use serde_json::{Map, Value};
 
-/// A vector's fields that have not been checked yet.
+/// The fields of one vector that the test has not used yet.
 struct Fields(Map<String, Value>);
 
 impl Fields {
@@ -17,9 +21,50 @@ impl Fields {
             .expect(name)
     }
 
-    fn bytes(&mut self, name: &str) -> Vec<u8> {
-        hex::decode(self.0.remove(name).expect(name).as_str().unwrap()).unwrap()
+    fn text(&mut self, name: &str) -> String {
+        self.0.remove(name).expect(name).as_str().unwrap().into()
     }
+
+    fn bytes(&mut self, name: &str) -> Vec<u8> {
+        hex::decode(self.text(name)).unwrap()
+    }
+
+    fn address(&mut self, name: &str) -> Address {
+        Address::parse(self.text(name).as_bytes()).expect(name)
+    }
+
+    fn key(&mut self) -> Key {
+        Key(self.bytes("K").try_into().unwrap())
+    }
+
+    fn isns(&mut self) -> Isns {
+        Isns {
+            active: SeqNumber(self.number("Ni")),
+            passive: SeqNumber(self.number("Nj")),
+        }
+    }
+
+    fn mover(&mut self) -> Role {
+        [Role::Active, Role::Passive][self.number::<usize>("mover")]
+    }
+
+    #[track_caller]
+    fn expect(&mut self, name: &str, computed: &[u8]) {
+        assert_eq!(hex::encode(computed), self.text(name), "{name}");
+    }
+}
+
+/// Runs `check` on each vector in a section of the file. It must use every field.
+fn for_each_vector<T>(section: &str, check: impl Fn(&mut Fields) -> T) -> Vec<T> {
+    let file: Value = serde_json::from_str(include_str!("vectors.json")).unwrap();
+    let vectors = file[section].as_array().unwrap().iter();
+    let results = vectors.map(|vector| {
+        let mut fields = Fields(vector.as_object().unwrap().clone());
+        let result = check(&mut fields);
+        assert!(fields.0.is_empty(), "unchecked: {:?}", fields.0);
+        result
+    });
+    results.collect()
 }
 
 fn left_aligned(bytes: &[u8]) -> [u8; 32] {
@@ -35,11 +80,8 @@ fn derive(curve: Curve, peer: &str) -> Option<Key> {
 }
 
 #[test]
-fn every_field_of_every_vector_matches() {
-    let file: Value = serde_json::from_str(include_str!("vectors.json")).unwrap();
-    let mut curves = Vec::new();
-    for vector in file["vectors"].as_array().unwrap() {
-        let mut fields = Fields(vector.as_object().unwrap().clone());
+fn key_exchanges_match_on_every_curve() {
+    let curves = for_each_vector("vectors", |fields| {
         let curve = Curve::from_number(fields.number("curve")).unwrap();
         let [i, j] = ["i", "j"].map(|end| {
             if curve == Curve::Insecure {
@@ -47,38 +89,135 @@ fn every_field_of_every_vector_matches() {
             }
             let secret = left_aligned(&fields.bytes(&format!("secret_{end}")));
             let pair = KeyPair::generate(curve, &secret).unwrap();
-            assert_eq!(
-                pair.public,
-                left_aligned(&fields.bytes(&format!("public_{end}")))
-            );
+            let public = left_aligned(&fields.bytes(&format!("public_{end}")));
+            assert_eq!(pair.public, public);
             pair
         });
         let [key, other] = [(&i, &j), (&j, &i)]
             .map(|(own, peer)| own.agreement(curve, peer.public).derive().unwrap());
-        assert_eq!(key.0[..], fields.bytes("K"));
+        fields.expect("K", &key.0);
         assert_eq!(key.0, other.0);
 
-        let sequences = Sequences {
-            active: fields.number("Ni"),
-            passive: fields.number("Nj"),
+        let (isns, number) = (fields.isns(), RequestNumber(fields.number("I")));
+        let token = key.token(isns);
+        let proof = key.request(isns, SeqNumber(fields.number("S")), number);
+        fields.expect("T", &token.0);
+        fields.expect("R", &proof.0);
+        let request = Message::Request {
+            number,
+            token,
+            proof,
         };
-        let (number, token) = (fields.number("I"), key.token(sequences));
-        let proof = key.request(sequences, fields.number("S"), number);
-        assert_eq!(token.0[..], fields.bytes("T"));
-        assert_eq!(proof[..], fields.bytes("R"));
-        assert_eq!(
-            Message::Request {
-                number,
-                token,
-                proof
-            }
-            .encode()[..],
-            fields.bytes("migrate_option")
-        );
-        assert!(fields.0.is_empty(), "unchecked: {:?}", fields.0);
-        curves.push(curve as u8);
-    }
+        fields.expect("migrate_option", &request.encode());
+        curve as u8
+    });
     assert_eq!(curves, [0, 0, 1, 1, 2, 2]);
+}
+
+#[test]
+fn every_proof_and_its_option_match_in_both_roles() {
+    let movers = for_each_vector("proofs", |fields| {
+        let (key, isns, mover) = (fields.key(), fields.isns(), fields.mover());
+        let (token, number) = (key.token(isns), RequestNumber(fields.number("I")));
+        let [request_seq, seq, received] =
+            ["S", "challenge_seq", "received"].map(|name| SeqNumber(fields.number(name)));
+        let (mss, have) = (fields.number("MSS"), fields.number("have"));
+        let version: u32 = fields.number("version");
+        let entry = Entry {
+            count: fields.number("count"),
+            index: fields.number("index"),
+            address: fields.address("list_address"),
+        };
+        let by_mover = |claim| key.proof(isns, mover, &claim);
+        let by_challenger = |claim| key.proof(isns, mover.peer(), &claim);
+
+        let address = fields.address("challenger_address");
+        let mut nonce = fields.bytes("nonce_start");
+        nonce.extend(&by_challenger(Claim::Place { number, address }).0[..2]);
+        fields.expect("nonce", &nonce);
+        let nonce: Nonce = nonce.try_into().unwrap();
+
+        let address = fields.address("invite_address");
+        let mut check = |name: &str, proof: Proof, message: &dyn Fn(Proof) -> Message| {
+            fields.expect(&format!("{name}_proof"), &proof.0);
+            fields.expect(&format!("{name}_option"), &message(proof).encode());
+        };
+
+        let proof = key.request(isns, request_seq, number);
+        check("request", proof, &|proof| Message::Request {
+            number,
+            token,
+            proof,
+        });
+        let ack = request_seq.plus(1);
+        let proof = by_challenger(Claim::Challenge {
+            number,
+            seq,
+            ack,
+            received,
+            nonce,
+        });
+        check("challenge", proof, &|proof| Message::Challenge {
+            number,
+            received,
+            nonce,
+            proof,
+        });
+        let proof = by_mover(Claim::Response { number, nonce, mss });
+        check("response", proof, &|proof| Message::Response {
+            number,
+            token,
+            mss,
+            proof,
+        });
+        let proof = by_challenger(Claim::Confirm { number, nonce });
+        check("confirm", proof, &|proof| Message::Confirm {
+            number,
+            proof,
+        });
+
+        let proof = by_mover(Claim::Pause { number });
+        check("pause", proof, &|proof| Message::Pause { number, proof });
+        let proof = by_challenger(Claim::Paused { number });
+        check("paused", proof, &|proof| Message::Paused { number, proof });
+        let proof = by_mover(Claim::Invite { number, address });
+        check("invite", proof, &|proof| Message::Invite {
+            number,
+            address,
+            proof,
+        });
+
+        // A proof covers the whole version, but its message carries only the last byte.
+        let list = by_mover(Claim::List { version, entry });
+        let listed = by_challenger(Claim::Listed { version, have });
+        let version = version as u8;
+        check("list", list, &|proof| Message::List {
+            version,
+            entry,
+            proof,
+        });
+        check("listed", listed, &|proof| Message::Listed {
+            version,
+            have,
+            proof,
+        });
+        mover
+    });
+    assert_eq!(movers, [Role::Active, Role::Passive, Role::Active]);
+}
+
+#[test]
+fn three_steps_of_the_ratchet_match_in_both_roles() {
+    let movers = for_each_vector("ratchets", |fields| {
+        let (mut key, isns, mover) = (fields.key(), fields.isns(), fields.mover());
+        for step in 1..=3 {
+            key = key.ratchet(isns, mover);
+            fields.expect(&format!("K{step}"), &key.0);
+            fields.expect(&format!("T{step}"), &key.token(isns).0);
+        }
+        mover
+    });
+    assert_eq!(movers, [Role::Active, Role::Passive].repeat(2));
 }
 
 /// Both curves have a point at x = 0 and none at x = 1. The prime p would reduce to 0.

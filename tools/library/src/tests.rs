@@ -9,7 +9,7 @@ use crate::{cause, errno, socket, status, PlainCause, State, Status};
 use std::collections::BTreeSet;
 
 const HEADER: &str = include_str!("../../../proc/uapi/linux/tcp_migrate.h");
-const MODULE_ERRNOS: &str = include_str!("../../../proc/errno.rs");
+const ENGINE_ERRNOS: &str = include_str!("../../../rust/protocol/src/errno.rs");
 
 /// The header's decimal constants whose names start with `prefix`, with that prefix removed.
 fn defines(prefix: &str) -> Vec<(&'static str, i32)> {
@@ -73,10 +73,12 @@ fn the_errnos_are_those_that_the_module_reports() {
     let is_errno = |word: &&str| {
         word.len() > 2 && word.starts_with('E') && !word.contains(|c: char| c.is_lowercase())
     };
-    let words = MODULE_ERRNOS.split(|c: char| !c.is_alphanumeric() && c != '_');
+    let words = ENGINE_ERRNOS.split(|c: char| !c.is_alphanumeric() && c != '_');
     let mut expected: BTreeSet<_> = words.filter(is_errno).collect();
     // Linux itself gives these two, for a connection's file that is gone and for no module.
     expected.extend(["ENOENT", "ENOPROTOOPT"]);
+    // These two end a connection, and are never the result of a command.
+    assert!(expected.remove("ECONNRESET") && expected.remove("EPIPE"));
     let ours: BTreeSet<_> = errno::ERRNOS.iter().map(|errno| errno.symbol).collect();
     assert_eq!(ours, expected);
 }

@@ -5,8 +5,8 @@
 #include <linux/sysctl.h>
 #include <net/net_namespace.h>
 
+#include "../../../proc/uapi/linux/tcp_migrate.h"
 #include "sysctl.h"
-#include "uapi/linux/tcp_migrate.h"
 
 static const int wait_max = TCP_MIGRATE_WAIT_MAX;
 

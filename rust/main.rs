@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! TCP connection migration: runs `migrate_protocol` on the kernel's sockets.
+//! TCP connection migration. `module` runs the engine on the kernel's sockets, and `proc`, which
+//! builds on it, is the interface for users. This file only registers the two.
 
 #![deny(unsafe_code)]
 // Clippy knows the kernel's oldest rustc, and Cargo.toml asks for a newer one.
@@ -15,21 +16,12 @@
     clippy::unwrap_used
 )]
 
-mod conn;
-mod directory;
-mod driver;
-mod engine;
-mod handshake;
-mod pool;
-#[path = "../../proc/mod.rs"]
+mod module;
+#[path = "../proc/mod.rs"]
 mod proc;
-mod report;
-#[allow(unsafe_code)]
-mod sys;
-mod table;
-mod worker;
 
 use kernel::prelude::*;
+use module::{pool, sys};
 
 module! {
     type: TcpMigrate,
@@ -46,7 +38,7 @@ impl kernel::Module for TcpMigrate {
     fn init(_module: &'static ThisModule) -> Result<Self> {
         sys::wait_for_random()?;
         pool::prime();
-        let registration = sys::Registration::new()?;
+        let registration = sys::Registration::new::<proc::Interface>()?;
         pool::schedule();
         Ok(Self {
             _registration: registration,

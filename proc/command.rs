@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Running a user's command, whether it came by a write, a socket option or an ioctl.
+
+use super::lock::{self, with_lock, Caller};
+use crate::module::sys::{to_error, Sock, Waiter};
+use kernel::prelude::*;
+use kernel::sync::Arc;
+use migrate_protocol::driver::{self, Progress};
+use migrate_protocol::{Command, Error, Host, Subject};
+
+/// Counts a command that did not get as far as the engine, and returns the error for its user.
+pub(super) fn refuse(sock: &Sock, error: Error) -> kernel::error::Error {
+    let (net, counters) = (sock.net(), error.counter().into());
+    net.count(counters);
+    if net.is_tracing() {
+        let (id, tuple, via) = (lock::id_of(sock), &sock.peek().0, None);
+        net.trace(counters, &Subject { id, tuple, via });
+    }
+    to_error(error.errno())
+}
+
+/// Returns when the peer has confirmed, or with `nonblock` as soon as the command has started. A
+/// signal ends the waiting, but not the command.
+pub(super) fn run(sock: &Sock, command: &Command, nonblock: bool) -> Result {
+    let waiter = Arc::new(Waiter::new(), GFP_KERNEL)?;
+    let started = with_lock(sock, Caller::Command, |sock| {
+        let progress = driver::command(sock, command);
+        if let (Ok(Progress::Started), Some(conn)) = (progress, sock.conn()) {
+            conn.report_to(waiter.clone());
+        }
+        progress
+    });
+    match started.map_err(|busy| refuse(sock, busy))? {
+        Ok(Progress::Started) if !nonblock => waiter.wait(),
+        Ok(_) => Ok(()),
+        Err(error) => Err(to_error(error.errno())),
+    }
+}
