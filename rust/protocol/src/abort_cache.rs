@@ -46,16 +46,6 @@ fn age(entry: u64, now: Instant) -> u64 {
     stamp(now.0).wrapping_sub(entry) & TIME_BITS
 }
 
-impl Clone for AbortCache {
-    fn clone(&self) -> Self {
-        let copy = |slot: &AtomicU64| AtomicU64::new(slot.load(Relaxed));
-        Self {
-            hash_key: self.hash_key,
-            sets: self.sets.each_ref().map(|set| set.each_ref().map(copy)),
-        }
-    }
-}
-
 impl AbortCache {
     /// An empty cache. `hash_key` must be random.
     pub const fn new(hash_key: [u8; 16]) -> Self {
