@@ -38,6 +38,8 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     eprintln!("error: cannot read the first release, commit {RELEASE}, from git: {error}");
-    eprintln!("This test needs a clone with its history. In a shallow one, run `git fetch --unshallow`.");
+    eprintln!(
+        "This test needs a clone with its history. In a shallow one, run `git fetch --unshallow`."
+    );
     ExitCode::FAILURE
 }

@@ -5,7 +5,9 @@
 //! here.
 
 use crate::memory::allocate;
-use crate::{key_pair, Locked, Memory, Module, Namespace, Options, Packet, Sockets, Steered, Stored};
+use crate::{
+    key_pair, Locked, Memory, Module, Namespace, Options, Packet, Sockets, Steered, Stored,
+};
 use migrate_protocol::driver::{self, Steer};
 use migrate_protocol::wire::{Message, RST};
 use migrate_protocol::*;
@@ -45,7 +47,13 @@ impl Module for Engine {
         driver::syn_ack_option(stored, retransmits, room).map(Options::from)
     }
 
-    fn accept(&self, socket: &mut Locked<'_>, stored: Option<&Stored>, retransmits: u32, cookie: bool) {
+    fn accept(
+        &self,
+        socket: &mut Locked<'_>,
+        stored: Option<&Stored>,
+        retransmits: u32,
+        cookie: bool,
+    ) {
         driver::accept(socket, stored, retransmits, cookie);
     }
 
@@ -53,15 +61,34 @@ impl Module for Engine {
         driver::established(socket);
     }
 
-    fn options(&self, socket: &mut Locked<'_>, flags: u8, retransmits: u32, room: usize) -> Option<Options> {
+    fn options(
+        &self,
+        socket: &mut Locked<'_>,
+        flags: u8,
+        retransmits: u32,
+        room: usize,
+    ) -> Option<Options> {
         if flags & RST != 0 {
             (socket.namespace.aborts).get_or_init(|| AbortCache::new([7; 16]).into());
         }
         driver::option(socket, flags, retransmits, room).map(Options::from)
     }
 
-    fn steer(&self, namespace: &Namespace, packet: &Packet, owner: Option<usize>, replay: bool) -> Steered {
-        let (host, arrival) = (Net(namespace, ()), Arriving { packet, owner, replay });
+    fn steer(
+        &self,
+        namespace: &Namespace,
+        packet: &Packet,
+        owner: Option<usize>,
+        replay: bool,
+    ) -> Steered {
+        let (host, arrival) = (
+            Net(namespace, ()),
+            Arriving {
+                packet,
+                owner,
+                replay,
+            },
+        );
         let steer = driver::steer(host, &packet.incoming(false), &arrival);
         // The kernel module asks this first, and must lose nothing by it.
         assert!(steer == Steer::Pass || driver::may_steer(host, &packet.header));
@@ -105,7 +132,10 @@ impl Module for Engine {
     fn work(&self, sockets: &mut Sockets<'_>) {
         let namespace = sockets.namespace;
         let work = Work {
-            sockets: RefCell::new(Sockets { namespace, all: sockets.all }),
+            sockets: RefCell::new(Sockets {
+                namespace,
+                all: sockets.all,
+            }),
             last: Cell::new(0),
         };
         driver::run_worker(Net(namespace, &work));

@@ -87,7 +87,7 @@ impl Config {
             wait_time: secs(240),
             key_pair: Some(0),
             derived: None,
-taken_during_derivation: false,
+            taken_during_derivation: false,
         }
     }
 
@@ -218,7 +218,10 @@ impl Namespace {
             flags: SYN | ACK,
             ..Segment::default()
         };
-        self.note(Entry::Sent(None, Options::add(options, room, tuple, segment)));
+        self.note(Entry::Sent(
+            None,
+            Options::add(options, room, tuple, segment),
+        ));
         half_open.extend((!self.config.cookies).then_some(request));
     }
 }
@@ -375,7 +378,8 @@ impl Host {
     /// Fires one timer that is due, if any is.
     pub fn tick(&mut self) {
         let now = self.namespace.now;
-        let first_due = |at: fn(&Socket) -> Instant| self.sockets.iter().position(|it| at(it) <= now);
+        let first_due =
+            |at: fn(&Socket) -> Instant| self.sockets.iter().position(|it| at(it) <= now);
         if *self.namespace.work_at.borrow() <= now {
             self.namespace.work_at.replace(Instant::NEVER);
             self.enter(|sockets| sockets.namespace.module().work(sockets));

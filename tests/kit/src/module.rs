@@ -17,9 +17,17 @@ pub struct Options {
 
 impl Options {
     /// Makes a packet of `segment` and the options for which it has `room` bytes.
-    pub(crate) fn add(options: Option<Self>, room: usize, tuple: FourTuple, mut segment: Segment) -> Packet {
+    pub(crate) fn add(
+        options: Option<Self>,
+        room: usize,
+        tuple: FourTuple,
+        mut segment: Segment,
+    ) -> Packet {
         let Self { bytes, timestamps } = options.unwrap_or_default();
-        assert!(bytes.len() <= room, "{bytes:?} does not fit in {room} bytes");
+        assert!(
+            bytes.len() <= room,
+            "{bytes:?} does not fit in {room} bytes"
+        );
         segment.timestamps = timestamps;
         Packet::with_option(tuple, &segment, &bytes)
     }
@@ -50,15 +58,34 @@ pub trait Module {
     fn syn_ack(&self, stored: &Stored, retransmits: u32, room: usize) -> Option<Options> {
         None
     }
-    fn accept(&self, socket: &mut Locked<'_>, stored: Option<&Stored>, retransmits: u32, cookie: bool) {}
+    fn accept(
+        &self,
+        socket: &mut Locked<'_>,
+        stored: Option<&Stored>,
+        retransmits: u32,
+        cookie: bool,
+    ) {
+    }
     fn established(&self, socket: &mut Locked<'_>) {}
 
-    fn options(&self, socket: &mut Locked<'_>, flags: u8, retransmits: u32, room: usize) -> Option<Options> {
+    fn options(
+        &self,
+        socket: &mut Locked<'_>,
+        flags: u8,
+        retransmits: u32,
+        room: usize,
+    ) -> Option<Options> {
         None
     }
     /// `owner` is the socket that has the packet's 4-tuple. `replay` says that the packet has
     /// waited for the worker.
-    fn steer(&self, namespace: &Namespace, packet: &Packet, owner: Option<usize>, replay: bool) -> Steered {
+    fn steer(
+        &self,
+        namespace: &Namespace,
+        packet: &Packet,
+        owner: Option<usize>,
+        replay: bool,
+    ) -> Steered {
         Steered::Pass
     }
     fn input(&self, socket: &mut Locked<'_>, packet: &Packet, in_window: bool) -> Verdict {

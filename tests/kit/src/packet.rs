@@ -83,13 +83,17 @@ impl Packet {
         options.extend(option);
         options.resize(options.len().next_multiple_of(4), 1);
         assert!(options.len() <= 40, "no room for {segment:?}");
- let header = header(segment.flags, segment.seq.0, segment.ack.0, &options);
+        let header = header(segment.flags, segment.seq.0, segment.ack.0, &options);
         Self {
             from: tuple.local,
             to: tuple.remote,
             header: header[..].try_into().unwrap(),
- len: 0,
- tag: Tag { origin: tuple.local, connection: 0, serial: 0 },
+            len: 0,
+            tag: Tag {
+                origin: tuple.local,
+                connection: 0,
+                serial: 0,
+            },
         }
     }
 
@@ -106,7 +110,11 @@ impl Packet {
     }
 
     pub fn incoming(&self, in_window: bool) -> Incoming {
-        Incoming { segment: self.segment(), tuple: self.arrival(), in_window }
+        Incoming {
+            segment: self.segment(),
+            tuple: self.arrival(),
+            in_window,
+        }
     }
 
     pub fn kind(&self) -> Kind {
@@ -162,7 +170,7 @@ impl Packet {
             }
         } else {
             let control = u32::from(segment.has(SYN)) + u32::from(segment.has(FIN));
- let ack = segment.seq.plus(self.len + control);
+            let ack = segment.seq.plus(self.len + control);
             Segment {
                 flags: RST | ACK,
                 ack,

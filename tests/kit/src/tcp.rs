@@ -17,7 +17,8 @@ use migrate_protocol::{
 use std::ops::{Deref, DerefMut};
 
 pub(crate) const MSS: u16 = 1460;
-const WINDOW: u32 = 65_535;
+/// No test has this much in flight, so the mock needs no flow control.
+const WINDOW: u32 = 1 << 20;
 /// `tcp_syn_retries`.
 const SYN_RETRIES: u8 = 6;
 
@@ -159,7 +160,11 @@ impl Locked<'_> {
             flags: outgoing.flags,
             mss,
             sack: mss != 0 && self.namespace.config.sack,
-            timestamps: self.namespace.config.timestamps.then_some((1, outgoing.echo)),
+            timestamps: self
+                .namespace
+                .config
+                .timestamps
+                .then_some((1, outgoing.echo)),
             ..Segment::default()
         };
         self.route(Packet::with_option(outgoing.tuple, &segment, option))

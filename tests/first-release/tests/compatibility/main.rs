@@ -11,7 +11,12 @@ use migrate_kit::{Engine, Module};
 use migrate_protocol::{Counter, Curve, Errno, Error, Fallback, State};
 use module::FirstRelease;
 
-const HANDSHAKE: [Kind; 4] = [Kind::Request, Kind::Challenge, Kind::Response, Kind::Confirm];
+const HANDSHAKE: [Kind; 4] = [
+    Kind::Request,
+    Kind::Challenge,
+    Kind::Response,
+    Kind::Confirm,
+];
 
 /// Runs `test` on two unconnected hosts, first with the release as the client and then as the
 /// server. Each time it runs for both orders of the hosts, `(side, peer)`, so that each engine
@@ -36,7 +41,12 @@ fn ready(test: impl Fn(&Sim, usize, usize)) {
 #[test]
 fn every_curve_gives_both_the_same_key_and_moves() {
     unconnected(|start, side, peer| {
-        for (curve, cookie) in [(Curve::Insecure, false), (Curve::P192, false), (Curve::P256, false), (Curve::P256, true)] {
+        for (curve, cookie) in [
+            (Curve::Insecure, false),
+            (Curve::P192, false),
+            (Curve::P256, false),
+            (Curve::P256, true),
+        ] {
             let mut sim = start.clone();
             sim.open(curve, cookie);
             sim.run(secs(2));
@@ -69,7 +79,10 @@ fn a_move_waits_for_a_key_exchange_that_meets_a_mishap() {
 #[test]
 fn a_move_survives_a_mishap_to_any_segment() {
     ready(|start, side, peer| {
-        for (kind, fate) in HANDSHAKE.into_iter().flat_map(|kind| MISHAPS.map(|fate| (kind, fate))) {
+        for (kind, fate) in HANDSHAKE
+            .into_iter()
+            .flat_map(|kind| MISHAPS.map(|fate| (kind, fate)))
+        {
             let mut sim = start.clone();
             sim[side].move_to(2);
             sim[side].write(1000);
@@ -100,7 +113,10 @@ fn the_ratchets_stay_in_step_while_the_request_numbers_wrap() {
 #[test]
 fn crossing_moves_both_complete() {
     ready(|start, side, peer| {
-        for (gap, kind) in [0, 5, 15, 25, 35].into_iter().flat_map(|gap| HANDSHAKE.map(|kind| (gap, kind))) {
+        for (gap, kind) in [0, 5, 15, 25, 35]
+            .into_iter()
+            .flat_map(|gap| HANDSHAKE.map(|kind| (gap, kind)))
+        {
             for (n, fate) in (0..2).flat_map(|n| MISHAPS.map(|fate| (n, fate))) {
                 let (mut sim, mut network) = (start.clone(), nth(kind, n, fate));
                 sim[side].move_to(2);
@@ -134,7 +150,10 @@ fn lists_arrive_and_lead_to_the_peer_when_both_addresses_go() {
         sim[side].announce(&[2, 3, 4]);
         sim[peer].announce(&[2]);
         sim.run_on(secs(1), nth(Kind::Listed, 1, Fate::Lose));
-        assert_eq!((sim[peer].peer_places(), sim[side].peer_places()), (vec![2, 3, 4], vec![2]));
+        assert_eq!(
+            (sim[peer].peer_places(), sim[side].peer_places()),
+            (vec![2, 3, 4], vec![2])
+        );
         sim[side].write(100);
         sim.run_on(secs(15), without(&[(CLIENT, 1), (SERVER, 1)]));
         assert!(sim[side].place() != 1 && sim[peer].place() == 2);

@@ -75,8 +75,11 @@ impl Directory for Lookup<'_> {
 impl FirstRelease {
     fn holders(&self, wanted: impl Fn(Route) -> bool) -> Vec<usize> {
         let connections = self.connections.borrow();
-        let holds = |connection: &Connection| connection.routes().into_iter().flatten().any(&wanted);
-        let holders = connections.iter().filter(|(_, connection)| holds(connection));
+        let holds =
+            |connection: &Connection| connection.routes().into_iter().flatten().any(&wanted);
+        let holders = connections
+            .iter()
+            .filter(|(_, connection)| holds(connection));
         holders.map(|(index, _)| *index).collect()
     }
 
@@ -96,7 +99,11 @@ impl FirstRelease {
         socket.fallback = connection.as_ref().err().copied().map(from_fallback);
         socket.attached = connection.is_ok();
         match connection {
-            Ok(connection) => drop(self.connections.borrow_mut().insert(socket.index, connection)),
+            Ok(connection) => drop(
+                self.connections
+                    .borrow_mut()
+                    .insert(socket.index, connection),
+            ),
             Err(cause) => count(socket.namespace, cause.counter()),
         }
         socket.attached
@@ -120,7 +127,8 @@ impl FirstRelease {
         }
         let (before, gate) = (socket.gate, from_gate(connection.gate()));
         socket.gate = gate;
-        socket.deadline = (connection.deadline()).map_or(new::Instant::NEVER, |at| new::Instant(at.0));
+        socket.deadline =
+            (connection.deadline()).map_or(new::Instant::NEVER, |at| new::Instant(at.0));
         (before.hold && !gate.hold) || (before.mute && !gate.mute)
     }
 
@@ -129,17 +137,29 @@ impl FirstRelease {
         let namespace = socket.namespace;
         match action {
             Action::Send(outgoing) => {
-                let option = outgoing.message.clone().map(from_message).unwrap_or_default();
-                if socket.send(&from_outgoing(&outgoing), &option.bytes).is_err() {
+                let option = outgoing
+                    .message
+                    .clone()
+                    .map(from_message)
+                    .unwrap_or_default();
+                if socket
+                    .send(&from_outgoing(&outgoing), &option.bytes)
+                    .is_err()
+                {
                     count(namespace, Counter::SendFailed);
                 }
             }
             Action::Rebind(rebinding) => {
                 let result = socket.rebind(&from_path(&rebinding.path));
-                return Some(Event::Rebound(rebinding, result.map_err(|errno| errno.0.into())));
+                return Some(Event::Rebound(
+                    rebinding,
+                    result.map_err(|errno| errno.0.into()),
+                ));
             }
             Action::Restart(restart) => socket.restart(&from_restart(&restart)),
-            Action::PickPort(path) => return Some(Event::Port(socket.pick_port(&from_path(&path)))),
+            Action::PickPort(path) => {
+                return Some(Event::Port(socket.pick_port(&from_path(&path))))
+            }
             Action::Derive(due) => {
                 let mut derive_at = self.derive_at.borrow_mut();
                 if derive_at.get(&socket.index).is_none_or(|at| due < *at) {
@@ -166,7 +186,9 @@ impl FirstRelease {
         let (mut next, mut verdict, mut push) = (Some(event), Verdict::Pass, false);
         while let Some(event) = next.take().filter(|_| socket.attached) {
             let (mut out, closing) = (Output::default(), matches!(event, Event::Closed));
-            push |= self.step(socket, |connection, cx| connection.handle(cx, event, &mut out));
+            push |= self.step(socket, |connection, cx| {
+                connection.handle(cx, event, &mut out)
+            });
             push &= !closing;
             verdict = out.verdict;
             count(socket.namespace, out.counters);
@@ -182,7 +204,12 @@ impl FirstRelease {
     }
 
     /// Keeps the port, unless another connection has the 4-tuple or is moving to it.
-    fn choose_path(&self, socket: &Locked<'_>, local: Option<new::Address>, remote: Option<new::Address>) -> Result<Path, Error> {
+    fn choose_path(
+        &self,
+        socket: &Locked<'_>,
+        local: Option<new::Address>,
+        remote: Option<new::Address>,
+    ) -> Result<Path, Error> {
         let current = to_path(&socket.tuple);
         let end = |path: Path, address: Option<new::Address>| match address {
             Some(address) => Connection::check_target(&path, Address(address.0)),
@@ -247,9 +274,14 @@ impl Module for FirstRelease {
                 ..Obstacles::default()
             };
             let (syn, policy) = (to_incoming(syn, false).segment, to_policy(namespace));
-            let answer = Answer::new(&syn, &policy, obstacles, |curve| take_key_pair(namespace, curve));
+            let answer = Answer::new(&syn, &policy, obstacles, |curve| {
+                take_key_pair(namespace, curve)
+            });
             let failed = answer.as_ref().err();
-            count(namespace, failed.map_or(Counter::Answered, |cause| cause.counter()));
+            count(
+                namespace,
+                failed.map_or(Counter::Answered, |cause| cause.counter()),
+            );
             let mut stored = [0; Answer::SIZE];
             Answer::store(&answer, &mut stored);
             stored
@@ -261,7 +293,13 @@ impl Module for FirstRelease {
         answer.option(retransmits, room).map(from_offer)
     }
 
-    fn accept(&self, socket: &mut Locked<'_>, stored: Option<&Stored>, retransmits: u32, cookie: bool) {
+    fn accept(
+        &self,
+        socket: &mut Locked<'_>,
+        stored: Option<&Stored>,
+        retransmits: u32,
+        cookie: bool,
+    ) {
         match stored.map(Answer::load) {
             Some(Ok(answer)) => {
                 let connection = Connection::accept(answer, to_sequences(socket), retransmits);
@@ -280,7 +318,13 @@ impl Module for FirstRelease {
         self.handle(socket, Event::Established);
     }
 
-    fn options(&self, socket: &mut Locked<'_>, flags: u8, retransmits: u32, room: usize) -> Option<Options> {
+    fn options(
+        &self,
+        socket: &mut Locked<'_>,
+        flags: u8,
+        retransmits: u32,
+        room: usize,
+    ) -> Option<Options> {
         let (mut options, mut counters) = (None, Counters::default());
         self.step(socket, |connection, cx| {
             if flags & SYN != 0 {
@@ -297,9 +341,20 @@ impl Module for FirstRelease {
         options
     }
 
-    fn steer(&self, namespace: &Namespace, packet: &Packet, owner: Option<usize>, replay: bool) -> Steered {
+    fn steer(
+        &self,
+        namespace: &Namespace,
+        packet: &Packet,
+        owner: Option<usize>,
+        replay: bool,
+    ) -> Steered {
         let Incoming { segment, path, .. } = to_incoming(packet, false);
-        let mut lookup = Lookup { module: self, namespace, owner, replay };
+        let mut lookup = Lookup {
+            module: self,
+            namespace,
+            owner,
+            replay,
+        };
         let (counter, steered) = match steer(&segment, &path, owner.is_some(), &mut lookup) {
             Steer::Pass => return Steered::Pass,
             Steer::Deliver(index) => return Steered::To(index),
@@ -320,7 +375,10 @@ impl Module for FirstRelease {
         if !socket.attached && Connection::follows_cookie(&incoming) {
             socket.gate = new::Gate::default();
             let (own, sequences) = (admit(socket.namespace, Curve::P256), to_sequences(socket));
-            self.attach(socket, own.map(|own| Connection::accept_cookie(own, sequences)));
+            self.attach(
+                socket,
+                own.map(|own| Connection::accept_cookie(own, sequences)),
+            );
             self.handle(socket, Event::Established);
         }
         let is_forged = |index| self.connections.borrow()[index].is_forged(&incoming.segment);
@@ -370,7 +428,13 @@ impl Module for FirstRelease {
             [] => Duration::ZERO,
             _ => Connection::DERIVE_DELAY,
         };
-        let first = || self.derive_at.borrow().iter().map(|(index, at)| (*at, *index)).min();
+        let first = || {
+            self.derive_at
+                .borrow()
+                .iter()
+                .map(|(index, at)| (*at, *index))
+                .min()
+        };
         while let Some((_, index)) = first().filter(|(at, _)| *at <= now(namespace).after(ahead)) {
             self.derive_at.borrow_mut().remove(&index);
             let agreement = self.connections.borrow()[&index].agreement();
@@ -379,7 +443,9 @@ impl Module for FirstRelease {
             socket.record.key = key.as_ref().map(|key| new::Key(key.0));
             self.handle(socket, Event::Derived(key));
         }
-        deferred.iter().for_each(|packet| sockets.receive(packet, true));
+        deferred
+            .iter()
+            .for_each(|packet| sockets.receive(packet, true));
         if let Some((at, _)) = first() {
             namespace.schedule_work(new::Duration(at.since(now(namespace)).0));
         }
@@ -393,7 +459,10 @@ impl Module for FirstRelease {
     }
 
     fn abandon(&self, socket: &mut Locked<'_>, cause: new::Fallback) {
-        self.handle(socket, Event::Abandon(Fallback::from_number(cause as u8).unwrap()));
+        self.handle(
+            socket,
+            Event::Abandon(Fallback::from_number(cause as u8).unwrap()),
+        );
     }
 
     fn forwarded(&self, sockets: &mut Sockets<'_>, request: &Packet) {

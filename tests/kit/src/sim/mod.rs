@@ -28,7 +28,10 @@ pub const SERVER: usize = 1;
 pub const SIDES: [(usize, usize); 2] = [(CLIENT, SERVER), (SERVER, CLIENT)];
 
 /// The client's numbers wrap after a few bytes.
-pub const ISNS: Isns = Isns { active: SeqNumber(u32::MAX - 50), passive: SeqNumber(83_521) };
+pub const ISNS: Isns = Isns {
+    active: SeqNumber(u32::MAX - 50),
+    passive: SeqNumber(83_521),
+};
 
 const LATENCY: Duration = ms(10);
 
@@ -211,7 +214,11 @@ impl Sim {
         loop {
             self.flush(&mut network);
             self.check();
-            let arrival = self.flying.keys().next().map_or(Instant::NEVER, |(at, _)| *at);
+            let arrival = self
+                .flying
+                .keys()
+                .next()
+                .map_or(Instant::NEVER, |(at, _)| *at);
             let dues = [self[CLIENT].deadline(), self[SERVER].deadline(), arrival];
             let next = dues.into_iter().zip(0..).min();
             let Some((due, source)) = next.filter(|(due, _)| *due <= end) else {
@@ -242,7 +249,7 @@ impl Sim {
     pub fn reset_for(&self, side: usize) -> Packet {
         let socket = &self[side];
         Packet::new(
-socket.tuple.reversed(),
+            socket.tuple.reversed(),
             &Segment {
                 flags: RST,
                 seq: socket.rcv_nxt,
@@ -274,8 +281,14 @@ socket.tuple.reversed(),
                 let (socket, state) = (&self[side].sockets[n], self[side].status_of(n));
                 assert_eq!(socket.end, None, "host {side}");
                 assert_eq!(state.map(|it| it.state), Some(State::Ready), "host {side}");
-                assert_eq!(socket.tuple.to_string(), self[peer].sockets[n].tuple.reversed().to_string());
-                assert!(!socket.gate.hold && !socket.gate.mute, "host {side} is gated");
+                assert_eq!(
+                    socket.tuple.to_string(),
+                    self[peer].sockets[n].tuple.reversed().to_string()
+                );
+                assert!(
+                    !socket.gate.hold && !socket.gate.mute,
+                    "host {side} is gated"
+                );
                 self[side].on(n, |socket| socket.write(100));
             }
         }
@@ -296,13 +309,15 @@ socket.tuple.reversed(),
         self.run(secs(60));
         self.assert_settled();
         for (side, peer) in SIDES {
-assert_eq!(self[side].lists_of(0)[0], self[peer].lists_of(0)[1]);
+            assert_eq!(self[side].lists_of(0)[0], self[peer].lists_of(0)[1]);
         }
     }
 
     fn advance(&mut self, to: Instant) {
         self.now = to;
-        self.hosts.iter_mut().for_each(|host| host.namespace.now = to);
+        self.hosts
+            .iter_mut()
+            .for_each(|host| host.namespace.now = to);
     }
 
     fn launch(&mut self, packet: Packet, delay: Duration) {
@@ -343,10 +358,19 @@ assert_eq!(self[side].lists_of(0)[0], self[peer].lists_of(0)[1]);
         for host in &self.hosts {
             for (n, socket) in host.sockets.iter().enumerate() {
                 let tuple = socket.tuple;
-                assert!(self.answered.contains(&tuple.remote), "{tuple} answered no challenge");
-                let moving = host.status_of(n).is_some_and(|status| status.state == State::Moving);
+                assert!(
+                    self.answered.contains(&tuple.remote),
+                    "{tuple} answered no challenge"
+                );
+                let moving = host
+                    .status_of(n)
+                    .is_some_and(|status| status.state == State::Moving);
                 let results = &socket.record.finished;
-                assert_eq!(socket.unfinished(), usize::from(moving), "results: {results:?}");
+                assert_eq!(
+                    socket.unfinished(),
+                    usize::from(moving),
+                    "results: {results:?}"
+                );
             }
         }
     }

@@ -26,11 +26,23 @@ pub struct Storm {
 }
 
 impl Storm {
-    pub const EVERYTHING: Self = Self { movers: &[CLIENT, SERVER], pauses: true, lists: true };
+    pub const EVERYTHING: Self = Self {
+        movers: &[CLIENT, SERVER],
+        pauses: true,
+        lists: true,
+    };
 }
 
 /// Puts a prepared connection through random requests, data, resets and replays on a bad network.
-pub fn storm(mut sim: Sim, seed: u64, Storm { movers, pauses, lists }: Storm) -> Sim {
+pub fn storm(
+    mut sim: Sim,
+    seed: u64,
+    Storm {
+        movers,
+        pauses,
+        lists,
+    }: Storm,
+) -> Sim {
     println!("seed {seed}");
     let mut random = Random(seed);
     let trouble = random.pick(&[10, 30, 60]);
@@ -63,4 +75,3 @@ pub fn storm(mut sim: Sim, seed: u64, Storm { movers, pauses, lists }: Storm) ->
     }
     sim
 }
-

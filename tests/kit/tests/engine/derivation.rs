@@ -81,7 +81,11 @@ fn only_so_many_requests_wait_and_the_rest_are_dropped_in_silence() {
     (0..200).for_each(|_| sim.inject(&request));
     assert!(sim[SERVER].take_sent().is_empty());
     sim.run_on(ms(1), |_| Fate::Lose);
-    let counters = [Counter::RequestDeferred, Counter::RefusedBacklog, Counter::RefusedToken];
+    let counters = [
+        Counter::RequestDeferred,
+        Counter::RefusedBacklog,
+        Counter::RefusedToken,
+    ];
     assert_eq!(counters.map(|it| sim[SERVER].count(it)), [128, 72, 128]);
 }
 

@@ -2,8 +2,8 @@
 
 //! Finding the peer when the usual path is dead: by list, by invitation, by its own request.
 
-use migrate_protocol::{Counter, Error};
 use migrate_kit::sim::*;
+use migrate_protocol::{Counter, Error};
 
 fn places(sim: &Sim) -> [u8; 2] {
     [sim[CLIENT].place(), sim[SERVER].place()]

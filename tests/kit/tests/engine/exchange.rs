@@ -2,9 +2,9 @@
 
 //! Agreeing on a key after the handshake.
 
+use migrate_kit::sim::*;
 use migrate_protocol::wire::Message;
 use migrate_protocol::{Counter, Curve, Error, Fallback, State};
-use migrate_kit::sim::*;
 
 /// Tries every mishap on every segment of an exchange.
 fn survives_mishaps(cookie: bool, segments: usize) {

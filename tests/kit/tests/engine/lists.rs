@@ -2,9 +2,9 @@
 
 //! Address lists get to the peer, whole and in order.
 
+use migrate_kit::sim::*;
 use migrate_protocol::wire::{Entry, Message, Segment, ACK};
 use migrate_protocol::{Address, Claim, Command, Counter, Curve, Role};
-use migrate_kit::sim::*;
 
 #[test]
 fn a_list_survives_each_mishap_and_replaces_the_old_one_whole() {
@@ -128,18 +128,31 @@ fn addresses_that_cannot_be_the_peer_s_are_left_out() {
             sim[CLIENT].address(2),
         ];
         let command = Command::Announce(list.into_iter().collect());
-        assert!(sim[CLIENT].on(0, |socket| socket.command(&command)).is_err(), "{text}");
+        assert!(
+            sim[CLIENT]
+                .on(0, |socket| socket.command(&command))
+                .is_err(),
+            "{text}"
+        );
 
         // Our own end refuses to announce it, so the test makes up the peer's messages.
         let key = sim[CLIENT].record.key.clone().unwrap();
         for (index, address) in (0..).zip(list) {
-            let entry = Entry { count: 2, index, address };
+            let entry = Entry {
+                count: 2,
+                index,
+                address,
+            };
             let proof = key.proof(ISNS, Role::Active, &Claim::List { version: 1, entry });
             let segment = Segment {
                 flags: ACK,
                 seq: sim[CLIENT].snd_nxt,
                 ack: sim[CLIENT].rcv_nxt,
-                message: Some(Message::List { version: 1, entry, proof }),
+                message: Some(Message::List {
+                    version: 1,
+                    entry,
+                    proof,
+                }),
                 ..Segment::default()
             };
             sim.inject(&Packet::new(tuple(0), &segment));

@@ -41,7 +41,12 @@ fn assert_recovers(sim: &mut Sim, _short: usize) {
 
 #[test]
 fn a_new_connection_carries_data_and_either_migrates_or_says_why_not() {
-    for (curve, cookie) in [(Curve::Insecure, false), (Curve::P192, false), (Curve::P256, false), (Curve::P256, true)] {
+    for (curve, cookie) in [
+        (Curve::Insecure, false),
+        (Curve::P192, false),
+        (Curve::P256, false),
+        (Curve::P256, true),
+    ] {
         let story = |sim: &mut Sim| {
             sim.open(curve, cookie);
             sim.run(secs(3));
@@ -82,7 +87,9 @@ fn a_move_that_cannot_start_says_so_at_once() {
     sim[CLIENT].shortage = Shortage::TOTAL;
     sim[CLIENT].move_to(2);
     let results = &sim[CLIENT].record.finished;
-    assert!(matches!(results[..], [Err(error)] if error.errno() == migrate_protocol::Errno::ENOMEM));
+    assert!(
+        matches!(results[..], [Err(error)] if error.errno() == migrate_protocol::Errno::ENOMEM)
+    );
     sim.assert_settled();
 }
 
@@ -127,9 +134,14 @@ fn a_pause_and_its_end_survive() {
 #[test]
 fn a_list_that_was_accepted_arrives() {
     let story = |sim: &mut Sim| {
-        let list = migrate_protocol::Command::Announce([2, 3].map(|n| sim[CLIENT].address(n)).into_iter().collect());
+        let list = migrate_protocol::Command::Announce(
+            [2, 3].map(|n| sim[CLIENT].address(n)).into_iter().collect(),
+        );
         let accepted = sim[CLIENT].on(0, |socket| socket.command(&list)).is_ok();
-        assert_eq!(sim[CLIENT].lists_of(0)[0].len(), if accepted { 2 } else { 0 });
+        assert_eq!(
+            sim[CLIENT].lists_of(0)[0].len(),
+            if accepted { 2 } else { 0 }
+        );
         sim.run(secs(1));
     };
     // Recovery includes that the peer has the list.

@@ -2,9 +2,11 @@
 
 //! Moves between two honest ends.
 
-use migrate_protocol::wire::{Message, ACK, SYN};
-use migrate_protocol::{Address, Command, Curve, FourTuple, Counter, Errno, Error, Found, Instant, Key, ConnectionId};
 use migrate_kit::sim::*;
+use migrate_protocol::wire::{Message, ACK, SYN};
+use migrate_protocol::{
+    Address, Command, ConnectionId, Counter, Curve, Errno, Error, Found, FourTuple, Instant, Key,
+};
 
 /// How many lent boxes an idle connection holds.
 const AT_REST: usize = 0;
@@ -48,10 +50,7 @@ fn a_move_takes_four_segments_in_the_fixed_format() {
         let key: Key = sim[mover].record.key.clone().unwrap();
         assert_eq!(
             (token, proof),
-            (
-                key.token(ISNS),
-                key.request(ISNS, syn.seq, number)
-            )
+            (key.token(ISNS), key.request(ISNS, syn.seq, number))
         );
 
         assert_eq!(
@@ -283,7 +282,10 @@ fn a_plain_syn_ack_fails_the_move_and_is_reset() {
 
 #[test]
 fn a_host_that_cannot_rebind_fails_the_move() {
-    for (side, error) in [(CLIENT, Error::Host(Errno::EADDRINUSE)), (SERVER, Error::Unconfirmed)] {
+    for (side, error) in [
+        (CLIENT, Error::Host(Errno::EADDRINUSE)),
+        (SERVER, Error::Unconfirmed),
+    ] {
         let mut sim = Sim::ready();
         sim[side].config().rebind_error = Some(Errno::EADDRINUSE);
         sim[CLIENT].move_to(2);
@@ -376,7 +378,10 @@ fn new_data_waits_behind_a_long_backlog_only_until_the_peer_shows_its_window() {
 
 #[test]
 fn a_target_is_unicast_of_the_same_family_and_keeps_the_port() {
-    let [v4, v6] = ["192.0.2.2:40000->203.0.113.2:5000", "[2001:db8::2]:40000->[2001:db8:1::2]:5000"];
+    let [v4, v6] = [
+        "192.0.2.2:40000->203.0.113.2:5000",
+        "[2001:db8::2]:40000->[2001:db8:1::2]:5000",
+    ];
     let check = |name: &str, target: &str| {
         let tuple = FourTuple::parse(name.as_bytes()).unwrap();
         let mut sim = Sim::unconnected();

@@ -2,9 +2,9 @@
 
 //! Policy, and the options on a connection's first two segments.
 
+use migrate_kit::sim::*;
 use migrate_protocol::wire::{Message, Segment, ACK, SYN};
 use migrate_protocol::{Answer, Curve, Fallback, Obstacles, Policy, TcpOption};
-use migrate_kit::sim::*;
 
 const CURVES: [Curve; 3] = [Curve::Insecure, Curve::P192, Curve::P256];
 const POLICY: Policy = Policy {
@@ -29,8 +29,15 @@ fn last_syn(client: &Sim) -> Segment {
 }
 
 fn offer(client: &Sim) -> Option<TcpOption> {
-    let Segment { message, timestamps, .. } = last_syn(client);
-    message.map(|message| TcpOption { message, timestamps })
+    let Segment {
+        message,
+        timestamps,
+        ..
+    } = last_syn(client);
+    message.map(|message| TcpOption {
+        message,
+        timestamps,
+    })
 }
 
 fn syn(curve: Curve) -> Segment {
@@ -193,7 +200,7 @@ fn a_client_remembers_why_its_syn_had_no_offer() {
         (0, 11, Fallback::NoRoom),
     ] {
         let client = client(Curve::P256, retransmits, room);
- let message = last_syn(&client).message;
+        let message = last_syn(&client).message;
         assert_eq!(
             matches!(message, Some(Message::Offer { .. })),
             cause == Fallback::PeerPlain

@@ -2,8 +2,8 @@
 
 //! Pausing before a planned move.
 
-use migrate_protocol::{Counter, Duration, Errno, Error, State};
 use migrate_kit::sim::*;
+use migrate_protocol::{Counter, Duration, Errno, Error, State};
 
 fn paused(side: usize) -> Sim {
     let mut sim = Sim::ready();

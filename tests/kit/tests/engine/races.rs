@@ -2,8 +2,8 @@
 
 //! Outages and races that must not leave the two ends disagreeing.
 
-use migrate_protocol::Error;
 use migrate_kit::sim::*;
+use migrate_protocol::Error;
 
 #[test]
 fn a_mover_that_went_back_during_an_outage_is_found_again() {
@@ -64,7 +64,11 @@ fn any_number_of_pauses_can_be_ended_by_the_peer() {
     for n in 1..=300 {
         sim[CLIENT].pause();
         sim.run(secs(11));
-        assert_eq!(sim[CLIENT].record.finished.last(), Some(&Ok(())), "pause {n}");
+        assert_eq!(
+            sim[CLIENT].record.finished.last(),
+            Some(&Ok(())),
+            "pause {n}"
+        );
         sim[SERVER].move_to(1);
         sim.run(ms(50));
     }

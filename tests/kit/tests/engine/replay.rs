@@ -2,9 +2,9 @@
 
 //! Segments that were altered, copied, replayed or reflected.
 
+use migrate_kit::sim::*;
 use migrate_protocol::wire::Message;
 use migrate_protocol::{Counter, Error};
-use migrate_kit::sim::*;
 
 /// A move to the second address, stopped where a segment of `kind` has been sent and lost.
 fn intercept(mover: usize, kind: Kind) -> (Sim, Packet) {
@@ -31,11 +31,18 @@ fn a_wrong_token_and_a_wrong_hash_draw_the_same_reset_and_change_nothing() {
     for wrong_token in [true, false] {
         let wrong = request.edited(|segment| {
             if let Some(Message::Request { token, proof, .. }) = &mut segment.message {
-                (if wrong_token { &mut token.0 } else { &mut proof.0 })[0] ^= 1;
+                (if wrong_token {
+                    &mut token.0
+                } else {
+                    &mut proof.0
+                })[0] ^= 1;
             }
         });
         sim.inject(&wrong);
-        assert_eq!(sim[SERVER].count(Counter::RefusedHash), u32::from(!wrong_token));
+        assert_eq!(
+            sim[SERVER].count(Counter::RefusedHash),
+            u32::from(!wrong_token)
+        );
     }
     sim.run_on(ms(1), |_| Fate::Lose);
     let resets = sim.sent(Kind::Reset);
@@ -67,8 +74,7 @@ fn every_byte_of_every_option_of_a_move_is_authenticated() {
         for index in 2..option.len() {
             let (mut sim, mut altered) = (sim.clone(), packet.clone());
             let observe = |sim: &Sim| {
-                [CLIENT, SERVER]
-                    .map(|side| (sim[side].tuple, sim[side].status(), sim[side].gate))
+                [CLIENT, SERVER].map(|side| (sim[side].tuple, sim[side].status(), sim[side].gate))
             };
             let before = observe(&sim);
             altered.header[start + index] ^= 0x40;
@@ -152,7 +158,10 @@ fn replaying_finished_moves_changes_nothing() {
             sim.run(ms(50));
             sim.assert_settled();
         }
-        assert_eq!((sim[mover].place(), sim[peer].record.restarts.len()), (4, 4));
+        assert_eq!(
+            (sim[mover].place(), sim[peer].record.restarts.len()),
+            (4, 4)
+        );
         assert_eq!(sim[peer].count(Counter::ChallengeSent), 4);
     }
 }
@@ -196,7 +205,10 @@ fn a_mirror_cannot_complete_a_move_or_spoil_the_peer_s() {
         sim.inject(&request.reflected());
         sim[peer].move_to(3);
         sim.run(ms(50));
-        assert_eq!([&sim[mover].record.finished, &sim[peer].record.finished], [&[Ok(())]; 2]);
+        assert_eq!(
+            [&sim[mover].record.finished, &sim[peer].record.finished],
+            [&[Ok(())]; 2]
+        );
         sim.assert_settled();
     }
 }

@@ -10,8 +10,14 @@ fn run(seed: u64, what: Storm) {
     storm(Sim::ready(), seed, what).heal();
 }
 
-const PAUSES: Storm = Storm { lists: false, ..Storm::EVERYTHING };
-const MOVES: Storm = Storm { pauses: false, ..PAUSES };
+const PAUSES: Storm = Storm {
+    lists: false,
+    ..Storm::EVERYTHING
+};
+const MOVES: Storm = Storm {
+    pauses: false,
+    ..PAUSES
+};
 
 #[test]
 fn one_end_moves() {

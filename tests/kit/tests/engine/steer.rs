@@ -38,8 +38,14 @@ fn deliver(sim: &mut Sim, side: usize, packet: &Packet) -> (Vec<Kind>, Option<us
 }
 
 fn bare(from: SocketAddress, to: SocketAddress, flags: u8) -> Packet {
-    let segment = Segment { flags, ..Segment::default() };
-    let tuple = migrate_protocol::FourTuple { local: from, remote: to };
+    let segment = Segment {
+        flags,
+        ..Segment::default()
+    };
+    let tuple = migrate_protocol::FourTuple {
+        local: from,
+        remote: to,
+    };
     Packet::new(tuple, &segment)
 }
 
@@ -186,7 +192,10 @@ fn an_alias_takes_all_but_a_new_connection() {
 #[test]
 fn other_connections_segments_are_left_to_tcp() {
     let confirm = captured(SERVER, Kind::Confirm);
-    assert!(matches!(confirm.segment().message, Some(Message::Confirm { .. })));
+    assert!(matches!(
+        confirm.segment().message,
+        Some(Message::Confirm { .. })
+    ));
     let delivered = deliver(&mut connections(1, false), SERVER, &confirm);
     assert_eq!(delivered, (vec![Kind::Reset], None));
 

@@ -31,7 +31,12 @@ impl Player {
             ..Config::new(tuple(0).remote.address, ISNS.passive)
         });
         host.namespace.listening = Some(tuple(0).remote.port);
-        let mut player = Self { host, sent: VecDeque::new(), number: 0, challenge: None };
+        let mut player = Self {
+            host,
+            sent: VecDeque::new(),
+            number: 0,
+            challenge: None,
+        };
         player.peer_sends(&["a:", "S", "0", "0", "0", "offer"]);
         player.peer_sends(&["a:", ".", "1", "1", "0"]);
         player.host.take_sent();
@@ -41,22 +46,46 @@ impl Player {
     fn message(&mut self, name: &str, seq: SeqNumber) -> Message {
         self.number += u8::from(matches!(name, "request" | "pause"));
         let (key, number) = (Key::default(), RequestNumber(self.number));
-        let (token, prove) = (key.token(ISNS), |claim| key.proof(ISNS, Role::Active, &claim));
+        let (token, prove) = (key.token(ISNS), |claim| {
+            key.proof(ISNS, Role::Active, &claim)
+        });
         match (name, &self.challenge) {
-            ("offer", _) => Message::Offer { curve: Curve::Insecure, key: Default::default() },
+            ("offer", _) => Message::Offer {
+                curve: Curve::Insecure,
+                key: Default::default(),
+            },
             ("abort", _) => Message::Abort,
-            ("request", _) => Message::Request { number, token, proof: key.request(ISNS, seq, number) },
-            ("pause", _) => Message::Pause { number, proof: prove(Claim::Pause { number }) },
-            ("response", &Some(Segment { mss, message: Some(Message::Challenge { nonce, .. }), .. })) => {
-                Message::Response { number, token, mss, proof: prove(Claim::Response { number, nonce, mss }) }
-            }
+            ("request", _) => Message::Request {
+                number,
+                token,
+                proof: key.request(ISNS, seq, number),
+            },
+            ("pause", _) => Message::Pause {
+                number,
+                proof: prove(Claim::Pause { number }),
+            },
+            (
+                "response",
+                &Some(Segment {
+                    mss,
+                    message: Some(Message::Challenge { nonce, .. }),
+                    ..
+                }),
+            ) => Message::Response {
+                number,
+                token,
+                mss,
+                proof: prove(Claim::Response { number, nonce, mss }),
+            },
             _ => panic!("cannot send {name}"),
         }
     }
 
     fn peer_sends(&mut self, words: &[&str]) {
         let [seq, ack, len] = [2, 3, 4].map(|at| words[at].parse::<u32>().unwrap());
-        let flags = FLAGS.iter().filter(|(letter, _)| words[1].contains(*letter));
+        let flags = FLAGS
+            .iter()
+            .filter(|(letter, _)| words[1].contains(*letter));
         let (flags, seq) = (flags.map(|(_, bit)| bit).sum(), ISNS.active.plus(seq));
         let segment = Segment {
             flags,
@@ -67,7 +96,10 @@ impl Player {
         };
         let mut from = tuple(0);
         from.local.address.0[15] += PLACES.iter().position(|it| *it == words[0]).unwrap() as u8;
-        self.host.receive(&Packet { len, ..Packet::new(from, &segment) });
+        self.host.receive(&Packet {
+            len,
+            ..Packet::new(from, &segment)
+        });
     }
 
     fn describe(&mut self, packet: &Packet) -> String {

@@ -2,9 +2,9 @@
 
 //! MIGRATE_WAIT, probes and marked resets.
 
+use migrate_kit::sim::*;
 use migrate_protocol::wire::{Message, ACK, RST};
 use migrate_protocol::{Counter, Curve, Duration, Errno, State};
-use migrate_kit::sim::*;
 
 /// A connection whose `side` has just had an unmarked reset.
 fn reset(side: usize) -> Sim {
@@ -189,12 +189,10 @@ fn a_mark_on_a_path_under_challenge_is_ignored() {
     sim[CLIENT].move_to(2);
     sim.run_on(ms(1), |_| Fate::Lose);
     sim.inject(&sim.last(Kind::Request).sent_from(stranger(1)));
-    let marked = sim
-        .reset_for(SERVER)
-        .edited(|segment| {
-            (segment.flags, segment.ack) = (RST | ACK, sim[SERVER].snd_nxt);
-            segment.message = Some(Message::Abort);
-        });
+    let marked = sim.reset_for(SERVER).edited(|segment| {
+        (segment.flags, segment.ack) = (RST | ACK, sim[SERVER].snd_nxt);
+        segment.message = Some(Message::Abort);
+    });
     sim.inject(&marked.sent_from(stranger(1)));
     sim.inject(&sim.reset_for(SERVER));
     assert_eq!(

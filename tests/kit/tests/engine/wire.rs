@@ -2,9 +2,9 @@
 
 //! Options and headers, to and from bytes.
 
+use migrate_kit::sim::{header, Random};
 use migrate_protocol::wire::{Message, Segment, ACK, FIN, MAX_OPTION, RST, SYN};
 use migrate_protocol::{Curve, Proof, RequestNumber, SeqNumber, Token};
-use migrate_kit::sim::{header, Random};
 
 fn bytes(text: &str) -> Vec<u8> {
     hex::decode(text.replace(' ', "")).unwrap()
@@ -17,7 +17,8 @@ fn parse(flags: u8, options: &[u8]) -> Segment {
 /// Every message, with the flags of its segment and its bytes.
 fn samples() -> Vec<(u8, Message, Vec<u8>)> {
     let (number, token, proof) = (
-RequestNumber(7),        Token(*b"\x10\x11\x12\x13\x14\x15\x16\x17"),
+        RequestNumber(7),
+        Token(*b"\x10\x11\x12\x13\x14\x15\x16\x17"),
         Proof(*b"\x20\x21\x22\x23\x24\x25\x26\x27"),
     );
     let offer = |curve, len| Message::Offer {
