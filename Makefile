@@ -36,6 +36,7 @@ test: $(if $(CASE),,test-host test-vm test-packages) test-kernel  ## run every t
 
 test-host: deps
 	@$(BUILD)/cargo.sh test --locked --workspace
+	@tests/kit/run.sh all
 	@tests/model/run.sh
 	@tests/fuzz/run.sh
 	@tests/packages/units.sh

@@ -4,7 +4,7 @@
 
 use arbitrary::{Arbitrary, Unstructured};
 use migrate_protocol::wire::{Entry, Fragment, Message, ACK, MAX_FRAGMENT, RST, SYN};
-use migrate_protocol::{Address, Curve, Token};
+use migrate_protocol::{Address, Curve, Proof, RequestNumber, SeqNumber, Token};
 
 pub const CURVES: [Curve; 3] = [Curve::Insecure, Curve::P192, Curve::P256];
 
@@ -42,7 +42,8 @@ impl<'a> Draw<'a> {
 
     /// A well-formed message, and the flags of a segment that can carry it.
     pub fn message(&mut self) -> (u8, Message) {
-        let (number, token, proof) = (self.any(), Token(self.any()), self.any());
+        let (byte, token, proof) = (self.any(), Token(self.any()), Proof(self.any()));
+        let number = RequestNumber(byte);
         match self.below(15) {
             0 => {
                 let curve = self.pick(&CURVES);
@@ -52,8 +53,8 @@ impl<'a> Draw<'a> {
             1 => {
                 let len = self.below(MAX_FRAGMENT + 1);
                 let message = Message::Key {
-                    have: self.pick(&[0, 9, 32, number]),
-                    offset: self.pick(&[0, 9, 32, number]),
+                    have: self.pick(&[0, 9, 32, byte]),
+                    offset: self.pick(&[0, 9, 32, byte]),
                     bytes: self.fragment(len),
                 };
                 (ACK, message)
@@ -70,7 +71,7 @@ impl<'a> Draw<'a> {
                 },
             ),
             6 => {
-                let (received, nonce) = self.any();
+                let (received, nonce) = (SeqNumber(self.any()), self.any());
                 (
                     SYN | ACK,
                     Message::Challenge {
@@ -105,7 +106,7 @@ impl<'a> Draw<'a> {
                 (
                     ACK,
                     Message::List {
-                        version: number,
+                        version: byte,
                         entry,
                         proof,
                     },
@@ -133,7 +134,12 @@ impl<'a> Draw<'a> {
                     },
                 )
             }
-            13 => (ACK, Message::Window { edge: self.any() }),
+            13 => (
+                ACK,
+                Message::Window {
+                    edge: SeqNumber(self.any()),
+                },
+            ),
             _ => (ACK, Message::Paused { number, proof }),
         }
     }

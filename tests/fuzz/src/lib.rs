@@ -8,6 +8,4 @@ pub mod events;
 pub mod network;
 pub mod options;
 pub mod redirect;
-#[path = "../../../rust/protocol/tests/sim/mod.rs"]
-pub mod sim;
 pub mod text;

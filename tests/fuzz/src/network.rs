@@ -6,7 +6,7 @@
 //! the ends must agree and data must flow.
 
 use crate::draw::Draw;
-use crate::sim::{ms, secs, stranger, Fate, Packet, Sim, CLIENT, MISHAPS, SERVER};
+use migrate_kit::sim::{ms, secs, stranger, Fate, Packet, Sim, CLIENT, MISHAPS, SERVER};
 use migrate_protocol::wire::Segment;
 use migrate_protocol::Counter;
 
@@ -56,7 +56,10 @@ impl Drop for Witness {
             let Packet { from, to, len, .. } = packet;
             let (time, kind, Segment { seq, ack, .. }) =
                 (at.0 / 1000, packet.kind(), packet.segment());
-            eprintln!("{time} ms {from}->{to} {kind:?} seq {seq} ack {ack} len {len}");
+            eprintln!(
+                "{time} ms {from}->{to} {kind:?} seq {} ack {} len {len}",
+                seq.0, ack.0
+            );
         }
     }
 }

@@ -2,7 +2,7 @@
 
 //! A TCP header from the network: its options, and what a listener makes of an offer.
 
-use crate::sim::header;
+use migrate_kit::sim::header;
 use migrate_protocol::wire::{Message, Segment, MAX_OPTION};
 use migrate_protocol::{Answer, Curve, KeyPair, Obstacles, Policy};
 

@@ -2,7 +2,7 @@
 
 //! What users write to a connection's file, and the names that they look up.
 
-use migrate_protocol::{Address, Command, Path};
+use migrate_protocol::{Address, Command, FourTuple};
 
 /// The plainest way to write `command`.
 fn write(command: &Command) -> String {
@@ -31,7 +31,7 @@ pub fn run(input: &[u8]) {
         assert!(input.is_ascii() && !input.contains(&0));
         assert_eq!(Command::parse(write(&command).as_bytes()), Ok(command));
     }
-    if let Some(path) = Path::parse(input) {
-        assert_eq!(Path::parse(path.to_string().as_bytes()), Some(path));
+    if let Some(path) = FourTuple::parse(input) {
+        assert_eq!(FourTuple::parse(path.to_string().as_bytes()), Some(path));
     }
 }

@@ -3,9 +3,9 @@
 //! Every fuzz target on its kept inputs and on seeded ones, and the round trips of what we write.
 
 use migrate_fuzz::draw::Draw;
-use migrate_fuzz::sim::Random;
 use migrate_fuzz::{events, network, options, redirect, text};
-use migrate_protocol::{Address, Endpoint, Path};
+use migrate_kit::sim::Random;
+use migrate_protocol::{Address, FourTuple, SocketAddress};
 use std::net::{IpAddr, Ipv6Addr};
 
 /// Runs `property`, and names the input if it fails.
@@ -123,12 +123,12 @@ fn an_address_is_read_however_it_is_spelled() {
 fn a_file_name_leads_back_to_its_path() {
     let property = |input: &[u8]| {
         let draw = &mut Draw::new(input);
-        let [local, remote] = [(); 2].map(|()| Endpoint {
+        let [local, remote] = [(); 2].map(|()| SocketAddress {
             address: address(draw),
             port: draw.any(),
         });
-        let path = Path { local, remote };
-        assert_eq!(Path::parse(path.to_string().as_bytes()), Some(path));
+        let path = FourTuple { local, remote };
+        assert_eq!(FourTuple::parse(path.to_string().as_bytes()), Some(path));
     };
     seeded(property, 20_000, 96);
 }

@@ -29,7 +29,7 @@ mod tcp;
 pub use engine::Engine;
 pub use host::{key_pair, Config, Host, Namespace, Sockets};
 pub use journal::{Entry, Journal};
-pub use memory::{count_boxes, Memory, Shortage};
+pub use memory::{count_lent, Memory, Shortage};
 pub use module::{Module, Options, Plain, Steered, Stored};
 pub use packet::{header, Kind, Packet, Tag};
 pub use random::Random;

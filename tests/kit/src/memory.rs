@@ -53,8 +53,9 @@ pub(crate) fn allocate() -> Result<(), NoMemory> {
     }
 }
 
-/// How many lent boxes `owner` holds. Its fields are private, but a clone of it clones each box.
-pub fn count_boxes(owner: &impl Clone) -> usize {
+/// How many boxes and map entries `owner` holds. Its fields are private, but a clone of it clones
+/// each of them.
+pub fn count_lent(owner: &impl Clone) -> usize {
     CLONED.set(0);
     drop(owner.clone());
     CLONED.get()
@@ -85,8 +86,15 @@ impl<T> DerefMut for Lent<T> {
 }
 
 /// A map in a sorted vector, which is smaller and quicker to clone than a tree.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq, Hash)]
 pub struct Sorted<K, V>(Vec<(K, V)>);
+
+impl<K: Clone, V: Clone> Clone for Sorted<K, V> {
+    fn clone(&self) -> Self {
+        CLONED.set(CLONED.get() + self.0.len());
+        Self(self.0.clone())
+    }
+}
 
 impl<K, V> Default for Sorted<K, V> {
     fn default() -> Self {

@@ -15,6 +15,7 @@ mod table;
 mod trace;
 mod world;
 
+use migrate_protocol::Counter;
 use scenario::Scenario;
 use search::Search;
 use std::process::ExitCode;
@@ -50,7 +51,14 @@ fn check(scenario: &Scenario, verbose: bool) -> bool {
     let text = lines.concat();
     let mut marks = shown.unwrap_or_default().iter();
     let rest = marks.try_fold(&text[..], |text, mark| Some(text.split_once(mark)?.1));
-    let passed = found == expected && rest.is_some();
+    let names = scenario
+        .reaches
+        .iter()
+        .map(|counter| Counter::NAMES[*counter as usize]);
+    let missed: Vec<_> = names
+        .filter(|name| !search.model.table.counted.contains(name))
+        .collect();
+    let passed = found == expected && rest.is_some() && missed.is_empty();
     println!(
         "{:4} {:14} {:2} moves {} faults {:9} states {:9} steps {:4.0} s  {}",
         if passed { "ok" } else { "FAIL" },
@@ -62,6 +70,9 @@ fn check(scenario: &Scenario, verbose: bool) -> bool {
         started.elapsed().as_secs_f32(),
         found.map_or("holds".into(), |violation| format!("finds {violation:?}")),
     );
+    if !missed.is_empty() {
+        println!("    no run raised {}", missed.join(" or "));
+    }
     if verbose || !passed {
         print_trace(&lines);
     }

@@ -3,13 +3,12 @@
 //! Two broken protocols, which the checker must reject.
 //!
 //! Each leaves one message out. The host makes that message up and gives it to its own engine,
-//! which it can do because K is zero on curve 0.
+//! which it can do because the first key is zero on curve 0.
 
-use crate::host::SEQUENCES;
-use crate::packet::{Packet, Side};
-use hmac::{Hmac, Mac};
+use crate::packet::Side;
+use migrate_kit::{Packet, Socket};
 use migrate_protocol::wire::{Message, Segment, ACK};
-use migrate_protocol::{Key, Tcp, Token};
+use migrate_protocol::{Claim, Key, Role, Token};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mutant {
@@ -19,72 +18,47 @@ pub enum Mutant {
     NoChallenge,
 }
 
-const RESPONSE: u8 = 2;
-const CONFIRM: u8 = 3;
-const RATCHET: u8 = 6;
-
-/// MAC(label, role, x) of `Documentation/protocol.rst`.
-fn mac(key: &Key, label: u8, role: Side, x: &[&[u8]]) -> Vec<u8> {
-    let mut mac = Hmac::<sha1::Sha1>::new_from_slice(&key.0).unwrap();
-    mac.update(&[label, role as u8]);
-    mac.update(&SEQUENCES.active.to_be_bytes());
-    mac.update(&SEQUENCES.passive.to_be_bytes());
-    mac.update(&x.concat());
-    mac.finalize().into_bytes().to_vec()
-}
-
-/// The proof of a message from `sender`, under the key of `mover` that has `token`.
-fn proof(mover: Side, token: Token, label: u8, sender: Side, x: &[&[u8]]) -> [u8; 8] {
-    let next = |key: &Key| {
-        let halves = [0, 1].map(|half| mac(key, RATCHET, mover, &[&[half]]));
-        Some(Key(halves.concat()[..32].try_into().unwrap()))
-    };
-    let key = std::iter::successors(Some(Key::default()), next)
-        .take(100)
-        .find(|key| key.token(SEQUENCES) == token)
-        .expect("the ratchet is as specified");
-    mac(&key, label, sender, x)[..8].try_into().unwrap()
-}
-
-/// What arrives like `model`, in the window of `tcp`, with `message`.
-fn forge(model: &Packet, tcp: &Tcp, message: Message) -> Packet {
-    let segment = Segment {
-        flags: ACK,
-        seq: tcp.rcv_nxt,
-        ack: tcp.snd_una,
-        message: Some(message),
-        ..Segment::default()
-    };
-    Packet {
-        segment,
-        ..model.clone()
-    }
+/// The key of `mover` that has `token`.
+fn key(socket: &Socket, mover: Role, token: Token) -> Key {
+    std::iter::successors(Some(Key::default()), |key| {
+        Some(key.ratchet(socket.isns, mover))
+    })
+    .take(100)
+    .find(|key| key.token(socket.isns) == token)
+    .expect("a token comes from the ratchet")
 }
 
 /// The message that answers `reply`, which the host at `side` has just sent because of `cause`.
-pub fn answer(side: Side, tcp: &Tcp, cause: &Packet, reply: &Packet) -> Option<Packet> {
-    let peer = 1 - side;
-    let message = match (
-        cause.segment.message.clone()?,
-        reply.segment.message.clone()?,
-    ) {
+/// It arrives as `cause` did, and in the socket's window.
+pub fn answer(side: Side, socket: &Socket, cause: &Packet, reply: &Packet) -> Option<Packet> {
+    let (own, mss) = ([Role::Active, Role::Passive][side], reply.segment().mss);
+    let prove =
+        |mover, token, claim| key(socket, mover, token).proof(socket.isns, own.peer(), &claim);
+    let message = match (cause.segment().message?, reply.segment().message?) {
         (Message::Request { token, .. }, Message::Challenge { number, nonce, .. }) => {
-            let mss = reply.segment.mss;
-            let x: [&[u8]; 3] = [&[number], &nonce, &mss.to_be_bytes()];
+            let proof = prove(own.peer(), token, Claim::Response { number, nonce, mss });
             Message::Response {
                 number,
                 token,
                 mss,
-                proof: proof(peer, token, RESPONSE, peer, &x),
+                proof,
             }
         }
         (Message::Challenge { nonce, .. }, Message::Response { number, token, .. }) => {
-            Message::Confirm {
-                number,
-                proof: proof(side, token, CONFIRM, peer, &[&[number], &nonce]),
-            }
+            let proof = prove(own, token, Claim::Confirm { number, nonce });
+            Message::Confirm { number, proof }
         }
         _ => return None,
     };
-    Some(forge(cause, tcp, message))
+    let segment = Segment {
+        flags: ACK,
+        seq: socket.rcv_nxt,
+        ack: socket.snd_una,
+        message: Some(message),
+        ..Segment::default()
+    };
+    Some(Packet {
+        tag: cause.tag,
+        ..Packet::new(cause.arrival().reversed(), &segment)
+    })
 }

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The model's addresses, and the packets between them.
+//! The model's addresses, what can become of a packet, and how a trace names both.
 
-use migrate_protocol::wire::{Message, Segment, ACK, RST, SYN};
-use migrate_protocol::{Address, Endpoint, Path};
-use std::fmt;
+use migrate_kit::Packet;
+use migrate_protocol::wire::{Message, RST};
+use migrate_protocol::{Address, SocketAddress};
 use std::net::IpAddr;
 
 /// Who owns a block of addresses: the two hosts, then the third party.
@@ -31,31 +31,18 @@ pub fn place(address: Address) -> Place {
     address.0[15] - 1
 }
 
-pub fn endpoint(side: Side, place: Place) -> Endpoint {
-    Endpoint {
+pub fn socket_address(side: Side, place: Place) -> SocketAddress {
+    SocketAddress {
         address: address(side, place),
         port: 1000 * (side as u16 + 1),
     }
 }
 
 /// `c1` is the client's first address, and `c1'` the same with its other port.
-pub fn name(endpoint: Endpoint) -> String {
-    let letter = ["c", "s", "x"][owner(endpoint.address)];
-    let prime = ["", "'"][usize::from(endpoint.port & 1)];
-    format!("{letter}{}{prime}", place(endpoint.address) + 1)
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Packet {
-    pub from: Endpoint,
-    pub to: Endpoint,
-    pub segment: Segment,
-    /// How many bytes of data follow.
-    pub len: u32,
-    /// Where it was really sent from. No engine sees this field or the next.
-    pub origin: Endpoint,
-    /// Which of the mover's requests it belongs to, on a count that never wraps.
-    pub serial: u16,
+pub fn name(end: SocketAddress) -> String {
+    let letter = ["c", "s", "x"][owner(end.address)];
+    let prime = ["", "'"][usize::from(end.port & 1)];
+    format!("{letter}{}{prime}", place(end.address) + 1)
 }
 
 /// What becomes of a packet that was held or copied.
@@ -68,73 +55,29 @@ pub enum Replay {
     Reflected,
 }
 
-impl Packet {
-    pub fn new(from: Endpoint, to: Endpoint, segment: Segment) -> Self {
-        Self {
-            from,
-            to,
-            segment,
-            len: 0,
-            origin: from,
-            serial: 0,
-        }
-    }
-
-    /// Its path, as the receiver sees it.
-    pub fn arrival(&self) -> Path {
-        Path {
-            local: self.to,
-            remote: self.from,
-        }
-    }
-
-    pub fn replayed(&self, how: Replay) -> Self {
-        let (from, to) = match how {
-            Replay::Unchanged => (self.from, self.to),
-            Replay::Claimed => (endpoint(THIRD, 0), self.to),
-            Replay::Reflected => (self.to, self.from),
-        };
-        Self {
-            from,
-            to,
-            ..self.clone()
-        }
-    }
-
-    /// What a host without a socket for it answers.
-    pub fn refusal(&self) -> Option<Self> {
-        let segment = &self.segment;
-        let (flags, seq, ack) = if segment.has(ACK) {
-            (RST, segment.ack, 0)
-        } else {
-            (RST | ACK, 0, segment.seq + u32::from(segment.has(SYN)))
-        };
-        let reset = Segment {
-            flags,
-            seq,
-            ack,
-            ..Segment::default()
-        };
-        (!segment.has(RST)).then(|| Self::new(self.to, self.from, reset))
+pub fn replayed(packet: &Packet, how: Replay) -> Packet {
+    match how {
+        Replay::Unchanged => packet.clone(),
+        Replay::Claimed => packet.sent_from(socket_address(THIRD, 0)),
+        Replay::Reflected => packet.reflected(),
     }
 }
 
-impl fmt::Display for Packet {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.segment.message {
-            _ if self.segment.has(RST) => write!(f, "RST"),
-            Some(Message::Request { number, .. }) => write!(f, "Request {number}"),
-            Some(Message::Challenge { number, .. }) => write!(f, "Challenge {number}"),
-            Some(Message::Response { number, .. }) => write!(f, "Response {number}"),
-            Some(Message::Confirm { number, .. }) => write!(f, "Confirm {number}"),
-            Some(Message::Invite { number, .. }) => write!(f, "Invite {number}"),
-            Some(other) => {
-                let text = format!("{other:?}");
-                f.write_str(text.split([' ', '(']).next().unwrap_or_default())
-            }
-            None if self.len > 0 => write!(f, "data"),
-            None => write!(f, "ACK"),
-        }?;
-        write!(f, " {}>{}", name(self.from), name(self.to))
-    }
+/// Such as `Request 1 c2>s1`.
+pub fn describe(packet: &Packet) -> String {
+    let segment = packet.segment();
+    let what = match &segment.message {
+        _ if segment.has(RST) => "RST".into(),
+        Some(
+            Message::Request { number, .. }
+            | Message::Challenge { number, .. }
+            | Message::Response { number, .. }
+            | Message::Confirm { number, .. }
+            | Message::Invite { number, .. },
+        ) => format!("{:?} {}", packet.kind(), number.0),
+        Some(_) => format!("{:?}", packet.kind()),
+        None if packet.len > 0 => "data".into(),
+        None => "ACK".into(),
+    };
+    format!("{what} {}>{}", name(packet.from), name(packet.to))
 }

@@ -22,12 +22,12 @@ fn settle(model: &mut Model<'_>, world: &mut World) {
 
 /// Has `side` ask to move to its first address, and returns the request's number.
 fn request(model: &mut Model<'_>, world: &mut World, side: Side) -> u8 {
-    let step = Step::Command(side, Command::Move(0));
+    let step = Step::Command(side, 0, Command::Move(0));
     model.take(world, step).unwrap();
     let packet = model.table.packet(world.network.lanes[1 - side][0]);
-    match packet.segment.message {
-        Some(Message::Request { number, .. }) => number,
-        _ => panic!("{packet} is no request"),
+    match packet.segment().message {
+        Some(Message::Request { number, .. }) => number.0,
+        _ => panic!("{packet:?} is no request"),
     }
 }
 
@@ -37,7 +37,7 @@ pub fn listed(model: &mut Model<'_>, world: &mut World) {
     for side in SIDES {
         let all = (1 << model.scenario.places) - 1;
         model
-            .take(world, Step::Command(side, Command::Announce(all)))
+            .take(world, Step::Command(side, 0, Command::Announce(all)))
             .unwrap();
         settle(model, world);
     }

@@ -8,6 +8,7 @@ use crate::mutant::Mutant;
 use crate::packet::Replay;
 use crate::prelude;
 use crate::world::{Model, World};
+use migrate_protocol::{Counter, Curve};
 use Kind::*;
 
 /// A kind of move.
@@ -47,6 +48,11 @@ pub struct Scenario {
     pub name: &'static str,
     /// What happens before the search begins.
     pub prelude: fn(&mut Model<'_>, &mut World),
+    /// One or two. The second starts from the client's second address, with the same ports.
+    pub connections: u8,
+    /// On curve 0 a connection has its key from the start. On P-192 the worker derives it, after a
+    /// second or when a Request needs it. The key is the same, so there is no arithmetic.
+    pub curve: Curve,
     /// How the client may move, and the server.
     pub kinds: [&'static [Kind]; 2],
     /// How many addresses each host can have.
@@ -72,6 +78,8 @@ pub struct Scenario {
     /// A redirection cache passes on the requests that reach a lost address.
     pub cache: bool,
     pub mutant: Option<Mutant>,
+    /// Counters that must rise somewhere, to show that the search got to what it is meant for.
+    pub reaches: &'static [Counter],
     /// What the search must find, and what its trace must show, in this order.
     pub expected: Option<(Violation, &'static [&'static str])>,
 }
@@ -79,6 +87,8 @@ pub struct Scenario {
 const BASE: Scenario = Scenario {
     name: "",
     prelude: |_, _| {},
+    connections: 1,
+    curve: Curve::Insecure,
     kinds: [&[Move, Jump]; 2],
     places: 2,
     moves: 2,
@@ -94,6 +104,7 @@ const BASE: Scenario = Scenario {
     nat: false,
     cache: false,
     mutant: None,
+    reaches: &[],
     expected: None,
 };
 
@@ -116,6 +127,16 @@ const RETURNING: Scenario = Scenario {
 const COPYING: Scenario = Scenario {
     fault_kinds: &[Fault::Copy],
     replays: &[Replay::Claimed],
+    ..BASE
+};
+
+/// Either connection may move onto the 4-tuple that the other has, is leaving or is moving to, and
+/// may do so before the keys are derived.
+const TWO: Scenario = Scenario {
+    connections: 2,
+    curve: Curve::P192,
+    kinds: [&[Move], &[]],
+    reaches: &[Counter::RequestDeferred, Counter::MoveNewPort],
     ..BASE
 };
 
@@ -256,6 +277,15 @@ pub fn all(full: bool) -> Vec<Scenario> {
             Scenario {
                 cache: true,
                 ..silent(kinds([&[RecklessJump]; 2]))
+            },
+        ),
+        ("two", [(2, 1), (3, 1)], TWO),
+        (
+            "two-long",
+            [(3, 0), (4, 0)],
+            Scenario {
+                kinds: [&[Move, Jump]; 2],
+                ..TWO
             },
         ),
         ("explicit-ack", [(2, 1); 2], RETURNING),

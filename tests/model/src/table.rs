@@ -2,13 +2,13 @@
 
 //! Hosts and packets by number. Each host meets each input once, however many states they share.
 
-use crate::host::{Host, Input, Reaction};
+use crate::host::{Host, Input, Link, Reaction};
 use crate::monitor::Violation;
 use crate::mutant::Mutant;
-use crate::packet::Packet;
 use indexmap::IndexSet;
+use migrate_kit::Packet;
 use migrate_protocol::Duration;
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 pub type HostId = u32;
 pub type PacketId = u32;
@@ -20,7 +20,7 @@ const TWINS: usize = 100_000;
 pub struct Effect {
     pub host: HostId,
     pub sent: Box<[PacketId]>,
-    pub confirmed: Option<u16>,
+    pub confirmed: Option<(Link, u16)>,
     pub violation: Option<Violation>,
 }
 
@@ -35,6 +35,8 @@ pub struct Table {
     twins: FxHashMap<HostId, Host>,
     packets: IndexSet<Packet, FxBuildHasher>,
     effects: FxHashMap<(HostId, Input<PacketId>), Effect>,
+    /// The name of each counter that has risen anywhere.
+    pub counted: FxHashSet<&'static str>,
 }
 
 impl Table {
@@ -86,7 +88,7 @@ impl Table {
         let input = match input {
             Input::Receive(packet) => Input::Receive(self.packet(packet)),
             Input::Forward(packet) => Input::Forward(self.packet(packet)),
-            Input::Command(command) => Input::Command(command),
+            Input::Command(link, command) => Input::Command(link, command),
             Input::Wait(time) => Input::Wait(time),
             Input::Timer => Input::Timer,
         };
@@ -101,9 +103,10 @@ impl Table {
             let (twin, twins_reaction) = self.run(twin, input);
             assert!(
                 twins_reaction == reaction && twin.fingerprint() == host.fingerprint(),
-                "fingerprint.rs merges hosts that behave differently"
+                "fingerprint.rs merges hosts that behave differently:\n{reaction:?}\n{twins_reaction:?}"
             );
         }
+        self.counted.extend(reaction.counted);
         let sent = reaction.sent.into_iter();
         Effect {
             host: self.add_host(host),

@@ -3,18 +3,20 @@
 //! A counterexample as people read it.
 
 use crate::host::Command;
-use crate::packet::{endpoint, name, Replay, NAMES, SIDES};
+use crate::packet::{self, name, replayed, socket_address, Replay, NAMES, SIDES};
 use crate::scenario::Fault;
 use crate::search::Counterexample;
 use crate::world::{Model, Step, World};
 
 fn describe(model: &Model<'_>, world: &World, step: Step) -> String {
     let network = &world.network;
-    let lane = |side: usize, index: usize| model.table.packet(network.lanes[side][index]);
+    let lane = |side: usize, index: usize| {
+        packet::describe(model.table.packet(network.lanes[side][index]))
+    };
     match step {
         Step::Deliver(side, index) => format!("{} arrives", lane(side, index)),
         Step::Release(index, how) => {
-            let packet = model.table.packet(network.held[index]).replayed(how);
+            let packet = packet::describe(&replayed(model.table.packet(network.held[index]), how));
             match how {
                 Replay::Unchanged => format!("{packet} arrives late"),
                 Replay::Claimed => format!("{packet} is replayed"),
@@ -22,20 +24,25 @@ fn describe(model: &Model<'_>, world: &World, step: Step) -> String {
             }
         }
         Step::Timer(side) => format!("{}'s timer", NAMES[side]),
-        Step::Resume(side) => format!("{} ends the pause", NAMES[side]),
+        Step::Resume(side, _) => format!("{} ends the pause", NAMES[side]),
         Step::Ping => "both write".into(),
-        Step::Command(side, command) => {
-            let at = |place| name(endpoint(side, place));
+        Step::Command(side, link, command) => {
+            let at = |place| name(socket_address(side, place));
             let deed = match command {
                 Command::Move(to) => format!("moves to {}", at(to)),
                 Command::Jump(to) => format!("loses its address, moves to {}", at(to)),
                 Command::Lose => "loses its address".into(),
-                Command::Point(to) => format!("is pointed at {}", name(endpoint(1 - side, to))),
+                Command::Point(to) => {
+                    format!("is pointed at {}", name(socket_address(1 - side, to)))
+                }
                 Command::Announce(places) => format!("announces {places:#b}"),
                 Command::Pause => "pauses".into(),
                 Command::Write => "writes".into(),
             };
-            format!("{} {deed}", NAMES[side])
+            match model.scenario.connections {
+                1 => format!("{} {deed}", NAMES[side]),
+                _ => format!("{} {link} {deed}", NAMES[side]),
+            }
         }
         Step::Fault(side, fault) => match fault {
             Fault::Lose => format!("{} is lost", lane(side, 0)),
@@ -49,7 +56,7 @@ fn describe(model: &Model<'_>, world: &World, step: Step) -> String {
     }
 }
 
-/// A line for each step: the time, what happens, both sockets after it, and what it sends.
+/// A line for each step: the time, what happens, the sockets after it, and what it sends.
 pub fn lines(model: &mut Model<'_>, first: &World, example: &Counterexample) -> Vec<String> {
     let (mut world, mut now, mut lines) = (first.clone(), 0, Vec::new());
     for (index, step) in example.steps.iter().enumerate() {
@@ -64,14 +71,18 @@ pub fn lines(model: &mut Model<'_>, first: &World, example: &Counterexample) -> 
         let _ = model.take(&mut world, *step);
         let sockets = SIDES.map(|side| {
             let host = model.host(&world, side);
-            let (local, remote) = (name(host.path.local), name(host.path.remote));
-            format!("{:15}", format!("{local}>{remote} {:?}", host.state()))
+            let describe = |link| {
+                let tuple = host.socket(link).tuple;
+                let (local, remote) = (name(tuple.local), name(tuple.remote));
+                format!("{:16}", format!("{local}>{remote} {:?}", host.state(link)))
+            };
+            host.links().map(describe).collect::<String>()
         });
         let mut sent = Vec::new();
         for packet in world.network.lanes.concat() {
             match before.iter().position(|old| *old == packet) {
                 Some(old) => drop(before.remove(old)),
-                None => sent.push(model.table.packet(packet).to_string()),
+                None => sent.push(packet::describe(model.table.packet(packet))),
             }
         }
         let (seconds, sockets, sent) = (now / 1_000_000, sockets.concat(), sent.join(", "));

@@ -2,9 +2,9 @@
 
 //! Two hosts and the network between them: a state, the steps that it allows, and what they do.
 
-use crate::host::{Command, Daemon, Host, Input};
+use crate::host::{Command, Daemon, Host, Input, Link};
 use crate::monitor::Violation;
-use crate::packet::{owner, place, Replay, Side, CLIENT, SERVER, SIDES, THIRD};
+use crate::packet::{owner, place, replayed, Replay, Side, CLIENT, SERVER, SIDES, THIRD};
 use crate::scenario::{Fault, Kind, Scenario};
 use crate::table::{HostId, PacketId, Table};
 use arrayvec::ArrayVec;
@@ -55,10 +55,10 @@ pub enum Step {
     Release(usize, Replay),
     Timer(Side),
     /// At rest in a pause, this end moves to where it is.
-    Resume(Side),
+    Resume(Side, Link),
     /// At rest, both ends write.
     Ping,
-    Command(Side, Command),
+    Command(Side, Link, Command),
     /// The fault strikes this side's lane, or its timer.
     Fault(Side, Fault),
 }
@@ -102,7 +102,7 @@ impl<'a> Model<'a> {
         (scenario.prelude)(&mut model, &mut world);
         world.history = History::default();
         let allowed = u16::from(scenario.moves + scenario.faults) + SPARE_KEYS;
-        model.horizon = SIDES.map(|side| model.host(&world, side).monitor.keys + allowed);
+        model.horizon = SIDES.map(|side| model.host(&world, side).keys() + allowed);
         (model, world)
     }
 
@@ -110,10 +110,18 @@ impl<'a> Model<'a> {
         self.table.host(world.hosts[side])
     }
 
-    /// Whether the ends agree on a path that works, and all data has arrived.
+    fn sockets(&self) -> impl Iterator<Item = (Side, Link)> {
+        (0..self.scenario.connections).flat_map(|link| SIDES.map(|side| (side, link)))
+    }
+
+    /// Whether the ends of each connection agree on a path that works, and all data has arrived.
     pub fn agree(&self, world: &World) -> bool {
         let [client, server] = SIDES.map(|side| self.host(world, side));
-        client.path == server.path.reversed() && client.is_content() && server.is_content()
+        client.links().all(|link| {
+            client.socket(link).tuple == server.socket(link).tuple.reversed()
+                && client.is_content(link)
+                && server.is_content(link)
+        })
     }
 
     /// Whether it is right that nothing more happens.
@@ -152,9 +160,11 @@ impl<'a> Model<'a> {
         if steps.len() > before || world.history.ended {
             return;
         }
-        let paused = |side| self.host(world, side).state() == State::Paused;
-        if SIDES.into_iter().all(paused) {
-            steps.extend(SIDES.map(Step::Resume));
+        let paused = |link: &Link| {
+            SIDES.map(|side| self.host(world, side).state(*link)) == [State::Paused; 2]
+        };
+        if let Some(link) = (0..self.scenario.connections).find(paused) {
+            steps.extend(SIDES.map(|side| Step::Resume(side, link)));
         } else if self.agree(world) || self.scenario.daemon == Daemon::Absent {
             // Without a daemon, only data can show that an address has gone.
             steps.push(Step::Ping);
@@ -176,21 +186,24 @@ impl<'a> Model<'a> {
             return;
         }
         if history.writes < scenario.writes {
-            steps.extend(SIDES.map(|side| Step::Command(side, Command::Write)));
+            steps.extend(
+                self.sockets()
+                    .map(|(side, link)| Step::Command(side, link, Command::Write)),
+            );
         }
         if history.moves == scenario.moves {
             return;
         }
-        for side in SIDES {
+        for (side, link) in self.sockets() {
             let (host, peer) = (self.host(world, side), self.host(world, 1 - side));
-            let here = place(host.path.local.address);
-            let there = place(host.path.remote.address);
+            let here = place(host.socket(link).tuple.local.address);
+            let there = place(host.socket(link).tuple.remote.address);
             let has_spare = peer
-                .peer_addresses()
+                .peer_addresses(link)
                 .iter()
                 .any(|spare| place(*spare) != here && host.has(*spare));
             let elsewhere = (0..scenario.places).filter(|place| *place != here);
-            let command = |command| Step::Command(side, command);
+            let command = |command| Step::Command(side, link, command);
             for kind in scenario.kinds[side] {
                 match kind {
                     Kind::Move => steps.extend(elsewhere.clone().map(Command::Move).map(command)),
@@ -238,13 +251,13 @@ impl<'a> Model<'a> {
             }
             Step::Release(index, how) => {
                 let packet = self.table.packet(world.network.held.remove(index));
-                let packet = self.table.add_packet(packet.replayed(how));
+                let packet = self.table.add_packet(replayed(packet, how));
                 self.deliver(world, packet)?;
             }
             Step::Timer(side) => self.fire(world, side)?,
-            Step::Resume(side) => {
-                let here = place(self.host(world, side).path.local.address);
-                self.input(world, side, Input::Command(Command::Move(here)))?;
+            Step::Resume(side, link) => {
+                let here = place(self.host(world, side).socket(link).tuple.local.address);
+                self.input(world, side, Input::Command(link, Command::Move(here)))?;
             }
             Step::Ping => {
                 world.network.held.clear();
@@ -252,11 +265,11 @@ impl<'a> Model<'a> {
                     ended: true,
                     ..History::default()
                 };
-                for side in SIDES {
-                    self.input(world, side, Input::Command(Command::Write))?;
+                for (side, link) in self.sockets() {
+                    self.input(world, side, Input::Command(link, Command::Write))?;
                 }
             }
-            Step::Command(side, command) => {
+            Step::Command(side, link, command) => {
                 let history = &mut world.history;
                 match command {
                     Command::Write => history.writes += 1,
@@ -264,7 +277,7 @@ impl<'a> Model<'a> {
                 }
                 history.exposed[side] |= matches!(command, Command::Jump(_) | Command::Lose);
                 history.lingered = false;
-                self.input(world, side, Input::Command(command))?;
+                self.input(world, side, Input::Command(link, command))?;
             }
             Step::Fault(side, fault) => self.strike(world, side, fault)?,
         }
@@ -315,7 +328,7 @@ impl<'a> Model<'a> {
         if side != THIRD && self.host(world, side).has(packet.to.address) {
             return self.input(world, side, Input::Receive(id));
         }
-        if side != THIRD && self.scenario.cache && packet.segment.flags == SYN {
+        if side != THIRD && self.scenario.cache && packet.segment().flags == SYN {
             return self.input(world, side, Input::Forward(id));
         }
         let sender = owner(packet.from.address);
@@ -340,10 +353,11 @@ impl<'a> Model<'a> {
             launch(world, 1 - side, *packet)?;
         }
         effect.violation.map_or(Ok(()), Err)?;
-        if confirmed.is_some_and(|serial| serial != self.host(world, 1 - side).monitor.obeyed) {
+        let obeyed = |link: Link| self.host(world, 1 - side).monitors[usize::from(link)].obeyed;
+        if confirmed.is_some_and(|(link, serial)| serial != obeyed(link)) {
             return Err(Violation::FalselyConfirmed);
         }
-        if spoke && self.host(world, side).monitor.keys > self.horizon[side] {
+        if spoke && self.host(world, side).keys() > self.horizon[side] {
             return Err(Violation::Runaway);
         }
         Ok(())

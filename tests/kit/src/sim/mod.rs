@@ -13,7 +13,9 @@
 mod storm;
 mod user;
 
-pub use crate::{header, key_pair, ms, secs, End, Host, Kind, Packet, Random, Shortage};
+pub use crate::{
+    count_lent, header, key_pair, ms, secs, End, Host, Kind, Packet, Random, Shortage,
+};
 pub use storm::{storm, Storm};
 
 use crate::{Config, Engine, Module};

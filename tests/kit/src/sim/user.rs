@@ -82,7 +82,8 @@ impl Host {
     #[track_caller]
     pub fn announce_addresses(&mut self, list: &[Address]) {
         let command = Command::Announce(list.iter().copied().collect());
-        self.on(0, |socket| socket.command(&command)).unwrap();
+        let result = self.on(0, |socket| socket.command(&command));
+        assert!(result.is_ok() || self.end.is_some(), "{result:?}");
     }
 
     pub fn write(&mut self, len: u32) {

@@ -3,7 +3,7 @@
 //! Connections that close in good order, or give migration up, while a move is under way.
 
 use migrate_kit::sim::*;
-use migrate_protocol::{ConnectionId, Error, Fallback};
+use migrate_protocol::{Error, Fallback};
 
 #[test]
 fn both_ends_close_cleanly_whenever_a_move_crosses_the_fin() {
@@ -22,8 +22,7 @@ fn both_ends_close_cleanly_whenever_a_move_crosses_the_fin() {
                 sim.run(secs(60));
                 for side in [CLIENT, SERVER] {
                     assert!(sim[side].end.is_some() && sim[side].is_drained());
-                    let mut endpoint = sim[side].namespace.endpoint.borrow_mut();
-                    assert!(endpoint.first_from(ConnectionId::FIRST).is_none());
+                    assert_eq!(count_lent(&sim[side].namespace.endpoint), 0);
                 }
                 assert_eq!(sim[closer].end, Some(End::Finished));
             }

@@ -3,7 +3,7 @@
 //! A host that runs out of memory. Each test fails every allocation of its story in turn.
 
 use migrate_kit::sim::*;
-use migrate_protocol::{ConnectionId, Counter, Curve, Error, Fallback, State};
+use migrate_protocol::{Counter, Curve, Error, Fallback, State};
 
 /// Runs `story` with one host short of memory from its first allocation on, then from its second,
 /// and so on, until a run is over before the shortage begins. The shortage lasts for one
@@ -165,8 +165,7 @@ fn closing_needs_no_memory_and_leaves_nothing_in_the_endpoint() {
     for side in [CLIENT, SERVER] {
         sim[side].shortage = Shortage::TOTAL;
         sim[side].abort();
-        let mut endpoint = sim[side].namespace.endpoint.borrow_mut();
-        assert!(!endpoint.has_aliases() && endpoint.first_from(ConnectionId::FIRST).is_none());
+        assert_eq!(count_lent(&sim[side].namespace.endpoint), 0);
     }
     assert_eq!(sim[CLIENT].record.finished, [Err(Error::Closed)]);
 }

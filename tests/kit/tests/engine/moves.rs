@@ -4,12 +4,7 @@
 
 use migrate_kit::sim::*;
 use migrate_protocol::wire::{Message, ACK, SYN};
-use migrate_protocol::{
-    Address, Command, ConnectionId, Counter, Curve, Errno, Error, Found, FourTuple, Instant, Key,
-};
-
-/// How many lent boxes an idle connection holds.
-const AT_REST: usize = 0;
+use migrate_protocol::{Address, Command, Counter, Curve, Errno, Error, FourTuple, Instant, Key};
 
 const HANDSHAKE: [Kind; 4] = [
     Kind::Request,
@@ -306,10 +301,7 @@ fn closing_ends_a_move_and_refuses_the_next() {
     sim[CLIENT].move_to(3);
     assert_eq!(sim[CLIENT].record.finished, [Err(Error::Closed); 2]);
     assert_eq!(sim[CLIENT].deadline(), Instant::NEVER);
-    let mut endpoint = sim[CLIENT].namespace.endpoint.borrow_mut();
-    let token = sim[CLIENT].record.key.as_ref().unwrap().token(ISNS);
-    assert!(matches!(endpoint.by_token(token, 40_000), Found::None));
-    assert!(!endpoint.has_aliases() && endpoint.first_from(ConnectionId::FIRST).is_none());
+    assert_eq!(count_lent(&sim[CLIENT].namespace.endpoint), 0);
 }
 
 #[test]
@@ -342,8 +334,7 @@ fn crossing_moves_both_complete() {
 #[test]
 fn both_ends_come_to_rest_after_a_move_and_after_a_repair() {
     // A connection at rest has given back every part that it borrowed for a while.
-    let boxes = |sim: &Sim| SIDES.map(|(side, _)| migrate_kit::count_boxes(&sim[side].connection));
-    let rests = |sim: &Sim| boxes(sim).map(|count| count == AT_REST);
+    let rests = |sim: &Sim| SIDES.map(|(side, _)| count_lent(&sim[side].connection) == 0);
     let mut sim = Sim::ready();
     assert_eq!(rests(&sim), [true; 2]);
     sim[CLIENT].move_to(2);
