@@ -1,6 +1,6 @@
 #!/usr/bin/python3
 # SPDX-License-Identifier: GPL-2.0
-"""Linux still does what tests/kit/traces says, so the mock TCP is held to the truth.
+"""Linux still does what the files in traces/ say. The mock of TCP in tests/kit is held to them.
 
 Each trace is a script for one accepted socket and its peer, with what the socket does after each
 step indented below that step. Documentation/checking.rst lists the steps. A case that fails prints
@@ -8,7 +8,6 @@ the trace as this kernel gives it.
 """
 
 import errno
-import os
 import socket
 import time
 from pathlib import Path
@@ -17,7 +16,7 @@ from lib.packet import ACK, FIN, MIGRATE, PERMIT, RST, SYN, TIMESTAMPS
 from lib.peer import ACTIVE, PAUSE, Peer
 from lib.runner import case, main
 
-TRACES = Path(os.environ["TCP_MIGRATE_SOURCE"], "tests/kit/traces")
+TRACES = Path(__file__).resolve().parent / "traces"
 FLAGS = {"S": SYN, "F": FIN, "R": RST, ".": ACK}
 # How long a step may take to draw its segments. The first time-out comes after a second.
 MOMENT = 0.05

@@ -5,7 +5,7 @@
 //! A [`Host`] stands for one network namespace of Linux. It has a mock of TCP, which calls a
 //! [`Module`] where the patched kernel calls the kernel module. The usual module is [`Engine`],
 //! which passes each call to `migrate_protocol::driver`, so the tests run the code that ships.
-//! `tests/kit/traces` holds the mock to what Linux does.
+//! `tests/kselftest/traces` holds the mock to what Linux does.
 //!
 //! - `host` has the namespace: its settings, its timers, and what happens to an arriving packet.
 //! - `socket` has the state of one socket, and `tcp` what TCP does with it.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The mock TCP does what Linux did when the files in `tests/kit/traces` were recorded.
+//! The mock TCP does what Linux did when the files in `tests/kselftest/traces` were recorded.
 //! `tests/kselftest/mock_tcp.py` takes the same steps in the kernel.
 
 use migrate_kit::sim::{ms, secs, tuple, End, Host, Packet, ISNS};
@@ -169,7 +169,7 @@ impl Player {
 
 #[test]
 fn the_mock_gives_every_trace_of_the_kernel() {
-    let files = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/traces")).unwrap();
+    let files = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../kselftest/traces")).unwrap();
     let paths: Vec<_> = files.map(|file| file.unwrap().path()).collect();
     assert!(!paths.is_empty());
     for path in paths {
