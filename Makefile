@@ -4,12 +4,13 @@
 # checkout. Documentation/testing.rst explains the variables.
 
 export CACHE LINUX TREE KERNEL CLOCK TIMEOUT CASE DESTDIR PREFIX OBJECTS DEBS
-export CPUS MOVES SEED RESULTS
+export CPUS VMS FULL MOVES SEED RESULTS
 
 BUILD := tools/build
 
 .PHONY: all deps demo vm test test-host test-vm test-kernel test-series lint format apply edit patches help
 .PHONY: install deb test-packages test-debug model fuzz soak bench docs test-manual
+.PHONY: test-full test-engine
 .NOTPARALLEL:
 
 all: deps  ## build the test kernel and the module
@@ -32,7 +33,14 @@ deb: deps  ## build Debian packages of the kernel and of the tools, in DEBS
 vm: deps  ## run the script RUN in the VM, or a shell
 	@tests/vm/run.sh "$$RUN"
 
-test: $(if $(CASE),,test-host test-vm test-packages) test-kernel  ## run every test, or the kselftests that CASE names
+test: deps  ## run the tests, or the kselftests that CASE names
+	@$(if $(CASE),tests/vm/kselftests.sh,tests/run.sh)
+
+test-full: export FULL = 1
+test-full: test  ## the same, with the variants that repeat a path and the manual's commands
+
+test-engine: deps  ## run the engine's host tests
+	@$(BUILD)/cargo.sh test --quiet --locked --package migrate-protocol
 
 test-host: deps
 	@$(BUILD)/cargo.sh test --locked --workspace
@@ -45,8 +53,7 @@ test-vm: deps
 	@tests/vm/wiped.py
 
 test-kernel: deps
-	@upstream=$$($(BUILD)/upstream.sh) && \
-		UPSTREAM=$$upstream TIMEOUT=$${TIMEOUT:-3600} tests/vm/run.sh tests/kselftest/run.sh
+	@tests/vm/kselftests.sh
 
 test-manual: deps  ## run the manual's examples, and check its test vectors
 	@tests/manual/vectors.py

@@ -31,7 +31,7 @@ with Network(4) as net:
 
     capture = Capture(net.s, "s")
     connection = net.connect()
-    with connection.traffic(up=False, backlog=20_000):
+    with connection.traffic(up=False, backlog=20_000, burst=1 << 30):
         time.sleep(1)
         ip.stdin.write(b"address flush dev a\nlink set dev a down\n")
         time.sleep(0.7)

@@ -144,8 +144,8 @@ def namespace_deleted_during_a_move(net, deleted):
     end.sock.close()
     end.host.forget()
     net.hosts.remove(end.host)
-    link = " a@" if deleted == "mover" else " s@"
-    until(lambda: link not in net.r.run("ip", "link"), "the namespace's end")
+    link = " a:" if deleted == "mover" else " s:"
+    until(lambda: link not in net.r.read("dev"), "the namespace's end")
     with fails(errno.EIO, errno.ENOTCONN):
         os.read(file, 99)
     other.abort()

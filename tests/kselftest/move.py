@@ -200,7 +200,7 @@ def fresh_path_state(net):
         until(lambda: traffic.advance() or connection.server.tcp().cwnd > 12, "a grown window")
     assert connection.server.tcp().mss > 8000
 
-    until(lambda: not connection.client.tcp().unacked + connection.server.tcp().unacked, "silence")
+    connection.await_silence()
     connection.client.move(net.B)
     for end in (connection.client, connection.server):
         tcp = end.tcp()

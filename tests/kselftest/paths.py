@@ -51,6 +51,7 @@ def connect_wide_open(net, size):
     for host, route in routes:
         host.ip(f"route del {route}")
     connection.exchange(1)
+    connection.await_silence()
     return connection
 
 

@@ -10,7 +10,7 @@ here=$(cd "$(dirname "$0")" && pwd)
 cd "$(mktemp -d)"
 chmod 755 .
 cp -r "$TCP_MIGRATE_KERNEL"/{kselftest,run_kselftest.sh} .
-cp -r "$here" tcp_migrate
+ln -s "$here" tcp_migrate
 export TCP_MIGRATE_SOURCE=$here/../..
 
 for test in tcp_migrate/*.py; do
@@ -24,16 +24,15 @@ for test in tcp_migrate/*.py; do
 	done
 done >kselftest-list.txt
 
-./run_kselftest.sh | tee log || true
+stdbuf -oL ./run_kselftest.sh | tee log || true
 
 # The runner's own status says nothing, and a skip is a failure here.
 passed=$(grep -c '^# ok ' log || true)
 failed=$(grep -cE '^# not ok |# SKIP' log || true)
 programs=$(grep -c '^ok .*\.py$' log || true)
-# Each failure again, after what its case printed.
-awk '/^(# )?not ok |# SKIP/ { print told $0 } /^(# )?(not )?ok /{ told = ""; next } { told = told $0 "\n" }' log
 echo "$passed passed, $failed failed"
-if [ "$passed" = 0 ] && [ "$failed" = 0 ]; then
+# One VM's share of the cases may be empty.
+if [ "$passed$failed${SHARE:-}" = 00 ]; then
 	echo "no case is called '${CASE:-}'"
 	exit 1
 fi

@@ -252,7 +252,7 @@ def checkpoint_and_restore(net):
     net.m.sysctl("ipv4.tcp_window_scaling", 0)
     connection = net.connect()
     connection.exchange()
-    until(lambda: not connection.client.tcp().unacked + connection.server.tcp().unacked, "silence")
+    connection.await_silence()
     old, new = connection.client.sock, net.m.socket(net.family)
     for sock in (old, new):
         sock.setsockopt(TCP, TCP_REPAIR, 1)

@@ -30,7 +30,8 @@ COMMANDS = {
     "tcp_inq": "./tcp_inq -4 -p 5000 && ./tcp_inq -6 -p 5001",
     "sk_so_peek_off": "./sk_so_peek_off",
     # The rest run between namespaces, where migration is negotiated.
-    "msg_zerocopy": "./msg_zerocopy.sh 4 tcp -t 1 && ./msg_zerocopy.sh 6 tcp -t 1",
+    # msg_zerocopy sends for 0.2 seconds more than -t says.
+    "msg_zerocopy": "./msg_zerocopy.sh 4 tcp -t 0 && ./msg_zerocopy.sh 6 tcp -t 0",
     "tcp_ao_connect": "./connect_ipv4 && ./connect_ipv6",
     "tcp_ao_restore": "./restore_ipv4",
     "tcp_ao_rst": "./rst_ipv4",

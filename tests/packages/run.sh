@@ -89,6 +89,8 @@ try_packages() {
 	local systemd="systemd.unit=default.service systemd.show_status=false"
 
 	say "make deb"
+	# Compressing takes most of the time, so only the full run does it.
+	[ -n "${FULL:-}" ] || export DPKG_DEB_COMPRESSOR_TYPE=none
 	make -s -C "$ROOT" deb DEBS="$work/debs"
 	mkdir -p "$root"/{usr/{bin,sbin,lib,lib64},etc/systemd/system,dev,proc,sys,run,tmp,var/tmp}
 	ln -s usr/{bin,sbin,lib,lib64} "$root"

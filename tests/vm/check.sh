@@ -34,8 +34,10 @@ check_base() {
 	expect 1 "echo '<4>WARNING: a test' >/dev/kmsg" "reported a fault"
 	expect 1 "busybox reboot -f" "stopped before the script ended"
 	IMAGE=$kernel/bzImage expect 0 "test ! -d /proc/net/migrate && echo no module" "no module"
-	TIMEOUT=15 expect 1 "sleep 1000" "the VM hung"
+	TIMEOUT=3 expect 1 "sleep 1000" "the VM hung"
 	CLOCK=icount TIMEOUT=300 expect 0 "sleep 3600 && echo an hour has passed" "an hour has passed"
+	CLOCK=fast expect 1 "sleep 3600 && ! touch / && echo \$(grep -c ^proc /proc/cpuinfo) CPUs && echo '<4>BUG: a test' >/dev/kmsg" \
+		"Read-only file system" "2 CPUs" "reported a fault"
 }
 
 check_debug() {
@@ -45,8 +47,9 @@ check_debug() {
 	cp "$ROOT/tests/vm/faulty.c" "$work"
 	echo "obj-m := faulty.o" >"$work/Kbuild"
 	(
-		lock_cache
-		kmake "$CACHE/linux-$source" "$CACHE/objects-debug-$source" LLVM=-22 M="$work" modules
+		lock_cache debug
+		use_tree "$source"
+		kmake "$tree" "$CACHE/objects-debug-$source" LLVM=-22 M="$work" modules
 	)
 	# Neither needs our module, which is slow to load here.
 	export IMAGE=$kernel/bzImage

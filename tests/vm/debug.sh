@@ -18,12 +18,10 @@ tools/build/deps.sh
 
 # kselftests CASES SECONDS
 kselftests() {
-	CASE=$1 TIMEOUT=${TIMEOUT:-$2} tests/vm/run.sh tests/kselftest/run.sh
+	CASE=$1 TIMEOUT=${TIMEOUT:-$2} FULL=1 tests/vm/kselftests.sh
 }
 
 if [ $# = 0 ] && [ -n "${CASE:-}" ]; then
-	UPSTREAM=$(tools/build/upstream.sh)
-	export UPSTREAM
 	[ "$CASE" != all ] || CASE=
 	kselftests "$CASE" 86400
 	exit

@@ -6,14 +6,18 @@
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/../../tools/build/common.sh"
 
+# QEMU emulates vector instructions and byte-wise string instructions slowly. Programs
+# avoid both on a CPU that does not advertise them.
+CHEAP_CPU=qemu64,+rdrand,+aes,+pclmulqdq,+ssse3,+sse4.1,+popcnt
+
 run=${1:-}
 if [ -n "$run" ]; then
 	[ -f "$run" ] || die "RUN=$run is no file"
 	run=$(realpath "$run")
 fi
 case ${CLOCK:-real} in
-real | icount) ;;
-*) die "CLOCK=$CLOCK: choose real or icount" ;;
+real | icount | fast) ;;
+*) die "CLOCK=$CLOCK: choose real, icount or fast" ;;
 esac
 case ${CPUS:-turns} in
 turns | parallel) ;;
@@ -59,17 +63,31 @@ make_initramfs() {
 			"HOME=/tmp" "TERM=${TERM:-dumb}" "CASE=${CASE:-}" "TCP_MIGRATE_KO=$kernel/tcp_migrate.ko" \
 			"TCP_MIGRATE_KERNEL=$kernel" "TCP_MIGRATE_SERVERS=$SERVERS" \
 			"TCP_MIGRATE_UPSTREAM=${UPSTREAM:-}" "TCP_MIGRATE_PATCH_ALONE=$patch_alone" \
-			"SEED=${SEED:-}" "MOVES=${MOVES:-}" "FLOOD=${FLOOD:-}"; do
+			"SEED=${SEED:-}" "MOVES=${MOVES:-}" "FLOOD=${FLOOD:-}" \
+			"CLOCK=${CLOCK:-real}" "SHARE=${SHARE:-}" "FULL=${FULL:-}"; do
 			echo "export ${setting@Q}"
 		done
 	} >"$root/job"
 	(cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$work/initramfs"
 }
 
+# A clock that skips idle time would leap whenever the VM waited for one of the host's
+# files, and time limits would pass at random. So such a VM has its files in memory.
+add_files() {
+	local system
+
+	system=$("$ROOT/tests/vm/files.sh")
+	cat "$system"
+	"$ROOT/tests/vm/archive.py" "$tools" "$kernel"/{tcp_migrate.ko,*kselftest*} ${UPSTREAM:+"$UPSTREAM"} \
+		"$ROOT"/{Documentation,proc/uapi,tests/kselftest,tools/{dissector,packaging}} ${run:+"$run"}
+}
+
 # With five-level paging, the sanitizer kernel reports a false error under emulation.
 patch_alone=
 if [ "${CLOCK:-}" = icount ]; then
 	qemu+=(-accel tcg -cpu "max,la57=off" -smp 1 -icount "shift=0,sleep=off")
+elif [ "${CLOCK:-}" = fast ]; then
+	qemu+=(-accel "tcg,thread=single" -cpu "$CHEAP_CPU" -smp 2 -icount "shift=0,sleep=off")
 elif kvm_works; then
 	qemu+=(-accel kvm -cpu host -smp 2)
 elif [ "${CPUS:-}" = parallel ]; then
@@ -86,17 +104,23 @@ else
 	qemu+=(-accel "tcg,thread=single" -cpu "max,la57=off" -smp 2)
 fi
 
-# The debug kernel sets up and scans all that it has.
-size=$([ "${KERNEL:-}" = debug ] && echo 1536M || echo 3072M)
+# The debug kernel sets up and scans all the memory that it has, and the fast VMs run
+# several at once.
+size=3072M
+[[ ${KERNEL:-} != debug && ${CLOCK:-} != fast ]] || size=1536M
 [ -z "${MEMORY:-}" ] ||
 	qemu+=(-object "memory-backend-file,id=ram,size=$size,mem-path=$MEMORY,share=on" -machine memory-backend=ram)
 
 make_initramfs
+if [ "${CLOCK:-}" = fast ]; then
+	add_files >>"$work/initramfs"
+else
+	qemu+=(-virtfs "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap")
+fi
 # With random addresses, the emulator would translate a program anew for each start.
 qemu+=(
 	-m "$size" -initrd "$work/initramfs"
-	-append "console=ttyS1 loglevel=7 panic=-1 oops=panic panic_on_warn=1 norandmaps${patch_alone:+ maxcpus=1}"
-	-virtfs "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
+	-append "console=ttyS1 loglevel=7 printk.devkmsg=on panic=-1 oops=panic panic_on_warn=1 norandmaps${patch_alone:+ maxcpus=1}"
 	-chardev "stdio,id=terminal,signal=$([ -n "$run" ] && echo on || echo off)"
 	-serial chardev:terminal -serial "file:$work/log" -serial "file:$work/status"
 )

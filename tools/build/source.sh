@@ -140,12 +140,6 @@ use_tree() {
 	done
 }
 
-# patched_tree SOURCE_ID: prints the tree's path, for a build that reads no file of the series.
-patched_tree() {
-	use_tree "$1"
-	echo "$tree"
-}
-
 # configure SOURCE OBJECTS FRAGMENT [MAKE ARGUMENTS...]: configures a kernel as tinyconfig
 # plus the fragment. If the fragment sets an option twice, the last line counts. It fails
 # if Kconfig drops an option that the fragment sets.

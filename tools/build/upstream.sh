@@ -13,20 +13,24 @@ PROGRAMS=(bind_timewait bind_wildcard ip_local_port_range msg_zerocopy reuseaddr
 AO_PROGRAMS=(connect_ipv4 connect_ipv6 restore_ipv4 rst_ipv4 unsigned-md5_ipv4)
 
 source=$(source_id)
-out=$CACHE/upstream-$source-$(digest <"$0")
-if [ ! -d "$out" ]; then
-	lock_cache
+
+inputs() {
+	echo "$source ${PROGRAMS[*]} ${AO_PROGRAMS[*]}"
+	declare -f build
+}
+
+build() {
+	local tests flags
+
 	say "building the kernel's own TCP selftests"
-	tree=$(patched_tree "$source")
+	use_tree "$source"
 	tests=$tree/tools/testing/selftests/net
-	rm -rf "$out.part"
-	mkdir -p "$out.part"
-	kmake "$tree" "$out.part/objects" headers
-	flags=(-s -j"$JOBS" OUTPUT="$out.part" KHDR_INCLUDES="-isystem $out.part/objects/usr/include" USERCFLAGS=-w)
-	make -C "$tests" "${flags[@]}" "${PROGRAMS[@]/#/$out.part/}" >&2
-	make -C "$tests/tcp_ao" "${flags[@]}" "${AO_PROGRAMS[@]/#/$out.part/}" >&2
-	cp "$tests"/{msg_zerocopy,reuseaddr_ports_exhausted}.sh "$out.part"
-	rm -rf "$out.part"/{objects,lib}
-	mv "$out.part" "$out"
-fi
-echo "$out"
+	kmake "$tree" "$1/objects" headers
+	flags=(-s -j"$JOBS" OUTPUT="$1" KHDR_INCLUDES="-isystem $1/objects/usr/include" USERCFLAGS=-w)
+	make -C "$tests" "${flags[@]}" "${PROGRAMS[@]/#/$1/}" >&2
+	make -C "$tests/tcp_ao" "${flags[@]}" "${AO_PROGRAMS[@]/#/$1/}" >&2
+	cp "$tests"/{msg_zerocopy,reuseaddr_ports_exhausted}.sh "$1"
+	rm -rf "${1:?}"/{objects,lib}
+}
+
+cached upstream upstream inputs build

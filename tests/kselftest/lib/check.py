@@ -15,10 +15,12 @@ def equal(got, expected):
 
 def until(condition, what, limit=LIMIT):
     """Returns the first true result of `condition`. `what` may be a function."""
-    deadline = time.monotonic() + limit
+    deadline, pause = time.monotonic() + limit, 0.01
     while not (result := condition()):
         assert time.monotonic() < deadline, f"never happened: {what() if callable(what) else what}"
-        time.sleep(0.05)
+        time.sleep(pause)
+        # Most conditions come soon. Asking often for one that does not is what costs time.
+        pause = min(2 * pause, 0.1)
     return result
 
 

@@ -141,6 +141,10 @@ class Connection:
         self.client.await_state(state)
         self.server.await_state(state)
 
+    def await_silence(self):
+        """Waits until all that was sent has been acknowledged."""
+        until(lambda: not self.client.tcp().unacked + self.server.tcp().unacked, "silence")
+
     def exchange(self, size=20_000):
         """Checks `size` bytes each way."""
         for sender, receiver in (self.ends("client"), self.ends("server")):

@@ -2,6 +2,7 @@
 """A network namespace."""
 
 import ctypes
+import fcntl
 import os
 import socket
 import struct
@@ -11,6 +12,8 @@ import threading
 from .check import until
 
 CLONE_NEWNET = 0x40000000
+SIOCETHTOOL, ETHTOOL_GLINK = 0x8946, 0xA
+IFA_F_TENTATIVE = 0x40
 _libc = ctypes.CDLL(None, use_errno=True)
 _entered = threading.local()
 
@@ -30,6 +33,18 @@ def ptrace(request, pid):
 
 def _current():
     return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
+
+
+def _has_carrier(sock, link):
+    """Asking also makes the kernel act at once on a change of carrier that it has put off."""
+    value = (ctypes.c_uint32 * 2)(ETHTOOL_GLINK, 0)
+    try:
+        fcntl.ioctl(
+            sock, SIOCETHTOOL, struct.pack("16sP16x", link.encode(), ctypes.addressof(value))
+        )
+    except OSError:
+        return False
+    return bool(value[1])
 
 
 class Host:
@@ -70,6 +85,29 @@ class Host:
 
     def ip(self, *lines):
         self.run("ip", "-batch", "-", input="\n".join(lines))
+        self.settle()
+
+    def settle(self):
+        """Waits until links that have a carrier can send, and their addresses can be used.
+
+        The kernel leaves both to a worker, which may run after `ip` has ended. A case that went
+        ahead would lose its first packet, or connect from a link-local address. Addresses that
+        undergo duplicate address detection are not waited for.
+        """
+
+        def ready():
+            links = [name for _, name in socket.if_nameindex() if _has_carrier(sock, name)]
+            return not any(
+                int(flags, 16) & IFA_F_TENTATIVE and link in links and not detects(link)
+                for *_, flags, link in map(str.split, self.read("if_inet6").splitlines())
+            )
+
+        def detects(link):
+            with open(f"/proc/sys/net/ipv6/conf/{link}/accept_dad") as file:
+                return int(file.read())
+
+        with self, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+            until(ready, f"usable addresses on {self.name}")
 
     def tc(self, *lines):
         self.run("tc", "-batch", "-", input="\n".join(lines))
@@ -129,7 +167,8 @@ class Host:
 
     def summary(self):
         counted = {name: value for name, value in self.counters().items() if value}
-        return f"{self.name}: {counted} {self.files()}"
+        sockets = self.run("ss", "-HOtanoi", check=False)[:2000]
+        return f"{self.name}: {counted} {self.files()[:20]}\n{sockets}".rstrip()
 
     def destroy(self):
         """Leaves no connection behind to pin the namespace and the module."""

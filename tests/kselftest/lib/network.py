@@ -46,6 +46,7 @@ class Network:
             f"route add default via {self.address('b', 1)} table 2",
         )
         self.s.ip("link set dev lo up", *self._join("s", self.S, 1), self.assign("s", self.S2))
+        self.r.settle()
 
     def __enter__(self):
         return self
@@ -85,6 +86,7 @@ class Network:
         self.hosts.append(x)
         self.r.ip(*self._link("x", x))
         x.ip("link set dev lo up", *self._join("x", self.X, 1))
+        self.r.settle()
         return x
 
     def shape(self, links="abs", netem=USUAL_LINK):
@@ -100,9 +102,11 @@ class Network:
     def regain(self, address):
         """Gives m that address and its routes, if it lacks them."""
         if address == self.A:
-            return self.m.ip(*self._join("a", self.A, 1))
-        route = f"route replace {self.anywhere} via {self.address('b', 1)} table 2"
-        self.m.ip(*self._join("b", self.B, 2), route)
+            self.m.ip(*self._join("a", self.A, 1))
+        else:
+            route = f"route replace {self.anywhere} via {self.address('b', 1)} table 2"
+            self.m.ip(*self._join("b", self.B, 2), route)
+        self.r.settle()
 
     def block(self, *matches):
         """Has the router drop what matches any of these, and nothing else."""

@@ -51,6 +51,7 @@ def contains(text, *parts):
 def ip(net, *lines):
     """Runs `ip` on m, for the network's family."""
     net.m.run("ip", f"-{net.version}", "-batch", "-", input="\n".join(lines))
+    net.m.settle()
 
 
 def default_route(net, link, metric):

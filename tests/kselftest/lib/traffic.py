@@ -5,13 +5,19 @@ import random
 import select
 import socket
 import threading
+import time
 
-from .check import LIMIT, equal, until
+from .check import LIMIT, equal
 
 # A prime period, so that no likely slip of the stream lines up with it.
 PERIOD = 250_007
-CHUNK = 65_536
+CHUNK = 200_000
 _BLOCK = random.Random(1).randbytes(PERIOD) * 2
+_VIEW = memoryview(_BLOCK)
+# A flow that has slowed down sends this many bytes, every so many seconds.
+TRICKLE, TICK = 3000, 0.05
+# Seconds between two rounds of the pump. Waking it for each packet costs more than the packet.
+REST = 0.01
 
 
 def pattern(size):
@@ -32,28 +38,38 @@ class _Flow:
     def __init__(self, sender, receiver, offset):
         self.sender, self.receiver = sender, receiver
         self.sent = self.received = offset
+        # How far `sent` may go for now.
+        self.allowed = offset
 
     def write(self):
-        at = self.sent % PERIOD
-        self.sent += self.sender.send(_BLOCK[at : at + CHUNK], socket.MSG_DONTWAIT)
+        at, size = self.sent % PERIOD, min(CHUNK, self.allowed - self.sent)
+        self.sent += self.sender.send(_VIEW[at : at + size], socket.MSG_DONTWAIT)
 
     def read(self):
         data, at = self.receiver.recv(CHUNK, socket.MSG_DONTWAIT), self.received % PERIOD
         assert data, "the stream ended early"
-        assert data == _BLOCK[at : at + len(data)], f"wrong bytes after {self.received}"
+        assert _BLOCK.startswith(data, at), f"wrong bytes after {self.received}"
         self.received += len(data)
 
 
 class Traffic:
-    """Keeps data flowing while the `with` block runs, and then checks that all of it arrives."""
+    """Keeps data flowing while the `with` block runs, and then checks that all of it arrives.
 
-    def __init__(self, client, server, up=True, down=True, backlog=200_000):
+    At most `backlog` bytes are on their way in each direction. At the start and after each
+    `advance`, `burst` bytes flow at full speed. Then the flow slows to a trickle, because a
+    case that waits ten seconds for a time-out would otherwise have to emulate 50 MB of traffic.
+    """
+
+    def __init__(self, client, server, up=True, down=True, backlog=200_000, burst=600_000):
         self.flows = [_Flow(client, server, 0)] * up + [_Flow(server, client, 77_777)] * down
-        self.backlog = backlog
+        self.backlog, self.burst = backlog, burst
         self._writing, self._running, self._failure = True, True, None
         self._thread = threading.Thread(target=self._pump, daemon=True)
+        # The pump sets the event once the condition that the case waits for holds.
+        self._condition, self._reached = None, threading.Event()
 
     def __enter__(self):
+        self._allow_burst()
         self._thread.start()
         self.advance()
         return self
@@ -69,39 +85,54 @@ class Traffic:
         if not failure:
             equal(self._failure, None)
 
+    def _allow_burst(self):
+        for flow in self.flows:
+            flow.allowed = flow.sent + self.burst
+
+    def _transfer(self):
+        readers = {flow.receiver: flow.read for flow in self.flows}
+        writers = {
+            flow.sender: flow.write
+            for flow in self.flows
+            if self._writing and flow.sent < min(flow.allowed, flow.received + self.backlog)
+        }
+        readable, writable, _ = select.select(readers, writers, [], TICK)
+        for action in [*map(writers.get, writable), *map(readers.get, readable)]:
+            try:
+                action()
+            except BlockingIOError:
+                pass
+
     def _pump(self):
+        ticked = time.monotonic()
         try:
             while self._running:
-                readers = {flow.receiver: flow for flow in self.flows}
-                eager = (
-                    f for f in self.flows if self._writing and f.sent - f.received < self.backlog
-                )
-                writers = {flow.sender: flow for flow in eager}
-                readable, writable, _ = select.select(readers, writers, [], 0.05)
-                for sock in writable:
-                    try:
-                        writers[sock].write()
-                    except BlockingIOError:
-                        pass
-                for sock in readable:
-                    try:
-                        readers[sock].read()
-                    except BlockingIOError:
-                        pass
+                self._transfer()
+                if time.monotonic() >= ticked + TICK:
+                    ticked = time.monotonic()
+                    for flow in self.flows:
+                        flow.allowed = max(flow.allowed, flow.sent + TRICKLE)
+                if self._condition and self._condition():
+                    self._condition = None
+                    self._reached.set()
+                time.sleep(REST)
         except BaseException as failure:
             self._failure = failure
+            self._reached.set()
 
     def _await(self, condition, what):
-        until(
-            lambda: self._failure or condition(),
-            lambda: f"{what}: {[(f.sent, f.received) for f in self.flows]}",
-        )
+        self._reached.clear()
+        self._condition = condition
+        reached = self._failure or self._reached.wait(LIMIT)
         if self._failure:
             raise self._failure
+        assert reached, f"never happened: {what}: {[(f.sent, f.received) for f in self.flows]}"
 
     def advance(self):
         """Waits until bytes that are yet to be written have arrived, in each direction."""
         marks = [flow.sent + 10_000 for flow in self.flows]
+        self._allow_burst()
         self._await(
             lambda: all(f.received > m for f, m in zip(self.flows, marks, strict=True)), "progress"
         )
+        self._allow_burst()
