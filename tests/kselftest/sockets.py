@@ -25,6 +25,7 @@ ROLES = ("client", "server")
 
 def move_both(net, connection):
     """Both lose their addresses in turn, with data flowing."""
+    connection.await_state("established")
     net.shape()
     with connection.traffic() as traffic:
         for end, old, new in (
