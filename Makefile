@@ -40,6 +40,7 @@ test-full: export FULL = 1
 test-full: test  ## the same, with the variants that repeat a path and the manual's commands
 
 test-engine: deps  ## run the engine's host tests
+	@tests/kit/run.sh
 	@$(BUILD)/cargo.sh test --quiet --locked --package migrate-protocol
 
 test-host: deps

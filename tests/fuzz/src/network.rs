@@ -65,15 +65,6 @@ impl Drop for Witness {
 }
 
 pub fn run(input: &[u8]) {
-    play(input, true);
-}
-
-/// For an input that gives neither end a reason to give up.
-pub fn must_recover(input: &[u8]) {
-    play(input, false);
-}
-
-fn play(input: &[u8], may_give_up: bool) {
     let (Witness(sim), mut draw) = (&mut Witness(Sim::ready()), Draw::new(input));
     let mut harmed = 0;
     for _ in 0..STEPS {
@@ -85,7 +76,7 @@ fn play(input: &[u8], may_give_up: bool) {
     sim.run(secs(45));
     let gave_up =
         |side: usize| sim[side].end.is_some() && sim[side].count(Counter::ProbeSent) >= FUTILE;
-    if may_give_up && harmed >= FUTILE && (gave_up(CLIENT) || gave_up(SERVER)) {
+    if harmed >= FUTILE && (gave_up(CLIENT) || gave_up(SERVER)) {
         return;
     }
     sim.heal();

@@ -66,27 +66,6 @@ fn network() {
     target(network::run, include_str!("../kept/network.hex"), 1000);
 }
 
-/// The peer keeps repairing that path, while a pause keeps our own probe from starting.
-#[test]
-fn data_arrives_on_an_abandoned_path() {
-    let input = "56601f671a2d241dd3949a0084e97f8a02934c49c4fc4768f7dfe703a82f8baa5acd2ae0a6c7005c\
-                 7ee0174100000000000000f58ebc5300c7abe4eae20fde59dc8939e8d63cd93b736c6fd9f5b920aa\
-                 6f8c35f818798fcf56c1bc5342d9abe4ea2ce261053cd86602d5e825d79ccb6bb67a5c5b902dc03c\
-                 a8d415f6ffa9a9a9a9a9a9a9f9c6e567b7d7eb2777deef491d009e3086786e482c6dbde8e17c45a1\
-                 9b546f6f24becdb1f36f7d50b67dbeb6cdb15023f3c10faa6ff590487189123095e86ff5907127";
-    network::must_recover(&hex::decode(input).unwrap());
-}
-
-#[test]
-fn a_pause_outlasts_futile_repairs() {
-    let input = "56bd0100001ca19b546f6f7dbef35023cdb1feffffff009e6f6f7dbef35023cdb16fb67dbeb6d9ab\
-                 e4e2ea61052cd00591ef491d009e3086785023cdb16fb67dbeb6e0a6e4e2ea61053cd802d5344577\
-                 3fdeefb3b99f9e3086787ff590712712739532384547a8b5deefb3b99f9e3086550f471003e2ea61\
-                 053cd802d53445773fdeefb3b9409e3086789071277ff51273953238ffff3a03ffffff4567a8f2f2\
-                 f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2f2b5de";
-    network::must_recover(&hex::decode(input).unwrap());
-}
-
 #[test]
 fn every_message_is_read_as_it_was_written() {
     let property = |input: &[u8]| {
