@@ -11,7 +11,7 @@ use crate::scenario::Scenario;
 use arrayvec::ArrayVec;
 use migrate_kit::{ms, secs, Config, Entry, Kind, Packet, Socket};
 use migrate_protocol::{
-    self as engine, Address, Addresses, Duration, FourTuple, Instant, Key, SeqNumber, State,
+    self as engine, Address, Addresses, Curve, Duration, FourTuple, Instant, Key, SeqNumber, State,
 };
 use std::collections::BTreeSet;
 
@@ -117,6 +117,12 @@ impl Host {
                 host.kernel.sockets[usize::from(link)].segs_in <<= link;
             }
         }
+        // The client watches a new connection for a few seconds. Starting both before and after
+        // that would double the states, so only a scenario with keys to derive starts before.
+        while scenario.curve == Curve::Insecure && hosts[CLIENT].due().is_some() {
+            hosts[CLIENT].fire();
+        }
+        hosts[SERVER].kernel.namespace.now = hosts[CLIENT].now();
         hosts[SERVER].kernel.namespace.listening = None;
         let tuples = hosts[CLIENT]
             .kernel
