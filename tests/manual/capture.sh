@@ -6,7 +6,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 
 if [ -z "${TCP_MIGRATE_KO:-}" ]; then
-	capture=$(tests/vm/run.sh tests/manual/capture.sh)
+	capture=$(CLOCK=real tests/vm/run.sh tests/manual/capture.sh)
 	base64 -d <<<"$capture" >Documentation/move.pcap
 	exit
 fi

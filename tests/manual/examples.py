@@ -151,7 +151,8 @@ def run_in_vm(pages, work):
         file.write_text(PRELUDE + script(steps))
         lines.append(f"{ISOLATE} bash {shlex.quote(str(file))} || true\n")
     (work / "all.sh").write_text("".join(lines))
-    vm = [ROOT / "tests/vm/run.sh", work / "all.sh"]
+    # Only on the real clock does the VM see all of the host's programs and keep its time limits.
+    vm = ["env", "CLOCK=real", ROOT / "tests/vm/run.sh", work / "all.sh"]
     result = subprocess.run(vm, cwd=ROOT, stdout=subprocess.PIPE, text=True)
     if result.returncode:
         sys.exit(f"{result.stdout}\nerror: the VM failed")
