@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Why a move failed, where this host's own settings can tell more than the errno.
+//! Explains a failed move, using this host's settings where they tell more than the errno does.
 
 use crate::network::Network;
 use crate::routes::Routes;
 use std::io;
 use std::net::IpAddr;
 
-/// Says so if rp_filter drops what `peer` sends to `local`.
+/// If rp_filter drops what `peer` sends to `local`, returns a message that says how to fix that.
 pub fn reverse_path(
     network: &Network,
     routes: &mut Routes,
@@ -15,7 +15,7 @@ pub fn reverse_path(
     peer: IpAddr,
 ) -> Option<String> {
     let (_, link) = network.find(local)?;
-    (local.is_ipv4() && routes.filters(peer, local, link.index)).then(|| {
+    (local.is_ipv4() && routes.rp_filter_drops(peer, local, link.index)).then(|| {
         format!(
             "rp_filter drops what {peer} sends to {local} on {0}; set net.ipv4.conf.{1}.rp_filter=2, \
              or add a rule that routes from {local} through {0}",

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Text files, as editors save them.
+//! Reads text files in the encodings and with the line ends that editors save them in.
 
 use std::fs::File;
 use std::io::Read;
@@ -8,7 +8,7 @@ use std::path::Path;
 
 const LIMIT: u64 = 1 << 20;
 
-/// A cause, and the line that it is on.
+/// An error in a file: the number of its line, and its cause.
 pub type Fault = (usize, String);
 
 /// The number of the line that follows `before`.

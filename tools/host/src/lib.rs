@@ -4,11 +4,11 @@
 
 #![deny(clippy::undocumented_unsafe_blocks)]
 
-mod channel;
 pub mod diagnosis;
 pub mod input;
 pub mod log;
 pub mod monitor;
+mod netlink;
 pub mod network;
 pub mod report;
 pub mod routes;
@@ -16,5 +16,6 @@ pub mod selector;
 pub mod service;
 pub mod settings;
 pub mod sockets;
+pub mod startup;
 pub mod sysctl;
 pub mod text;

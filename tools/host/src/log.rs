@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Lines on standard error, with priorities where that is the journal.
+//! Logs to standard error. If that is the journal, each line has its priority.
 
 use crate::text::printable;
 use std::io::{self, Write};
@@ -13,7 +13,8 @@ pub enum Level {
     Info = 6,
 }
 
-/// The variable is inherited, so it counts only if it names our own standard error.
+/// Whether standard error is the journal. Children inherit `JOURNAL_STREAM` even when their output
+/// is redirected, so the variable counts only if it names our own standard error.
 static JOURNAL: LazyLock<bool> = LazyLock::new(|| {
     let stream =
         std::fs::metadata("/proc/self/fd/2").map(|file| format!("{}:{}", file.dev(), file.ino()));
@@ -32,7 +33,7 @@ pub fn write(level: Level, text: &str) {
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
-/// `log!(Warning, "format", arguments)`.
+/// Logs one line, as in `log!(Warning, "format", arguments)`.
 #[macro_export]
 macro_rules! log {
     ($level:ident, $($text:tt)*) => {

@@ -2,7 +2,7 @@
 
 //! Keeps a [`Network`] up to date from rtnetlink's notifications.
 
-use crate::channel::{malformed, Channel, Message};
+use crate::netlink::{malformed, Message, Netlink};
 use crate::network::{is_scoped, Address, Link, Network};
 use crate::routes::ip_of;
 use ipnet::IpNet;
@@ -13,35 +13,36 @@ use nix::sys::socket::{setsockopt, sockopt};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
 
-/// Room for the notifications of a few hundred links. More than that overflows, and is reread.
+/// The queue has room for the notifications of a few hundred links. If it overflows, the caller
+/// reads the whole network again.
 const QUEUE_BYTES: usize = 1 << 20;
 
-/// A storm of notifications must not keep the caller from acting on them.
+/// How many datagrams are read at a time, so that a storm cannot keep the caller from acting.
 const BATCH: usize = 1024;
 
-/// A change that could bear on a connection.
+/// A change that could affect a connection.
 #[derive(Debug)]
 pub enum Change {
     /// The link started or stopped carrying packets.
     Carrier { link: u32, running: bool },
-    /// Something else about the link or its addresses.
+    /// Something else changed about the link or its addresses.
     Link(u32),
-    /// `to` is `None` for a default route.
+    /// A route came or went. `to` is `None` for a default route.
     Route {
         to: Option<IpNet>,
         link: Option<u32>,
     },
-    /// A routing rule, a next-hop object or a setting.
+    /// A routing rule or a next-hop object changed.
     Policy,
     /// Notifications were lost, so the network must be read again.
     Overflow,
 }
 
-pub struct Monitor(Channel);
+pub struct Monitor(Netlink);
 
 impl Monitor {
     pub fn open() -> io::Result<Self> {
-        let channel = Channel::open(NETLINK_ROUTE)?;
+        let netlink = Netlink::open(NETLINK_ROUTE)?;
         for group in [
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_IPV4_IFADDR,
@@ -52,12 +53,12 @@ impl Monitor {
             libc::RTNLGRP_IPV6_RULE,
             libc::RTNLGRP_NEXTHOP,
         ] {
-            channel.socket.add_membership(group)?;
+            netlink.socket.add_membership(group)?;
         }
-        setsockopt(&channel.socket, sockopt::RcvBufForce, &QUEUE_BYTES)
-            .or_else(|_| setsockopt(&channel.socket, sockopt::RcvBuf, &QUEUE_BYTES))?;
-        channel.socket.set_non_blocking(true)?;
-        Ok(Self(channel))
+        setsockopt(&netlink.socket, sockopt::RcvBufForce, &QUEUE_BYTES)
+            .or_else(|_| setsockopt(&netlink.socket, sockopt::RcvBuf, &QUEUE_BYTES))?;
+        netlink.socket.set_non_blocking(true)?;
+        Ok(Self(netlink))
     }
 
     /// Applies the notifications that have come. Those that change nothing, such as the renewal of
@@ -77,7 +78,7 @@ impl Monitor {
         changes
     }
 
-    /// Reads the network afresh. What is queued is older than that, and is thrown away.
+    /// Reads the network afresh. Queued notifications are older than that, and are discarded.
     pub fn reread(&mut self) -> io::Result<Network> {
         while match self.0.receive(|_| Ok(())) {
             Ok(()) => true,
@@ -108,7 +109,7 @@ fn apply(message: &Message<'_>, network: &mut Network) -> io::Result<Option<Chan
 fn apply_link(link: Link, present: bool, network: &mut Network) -> Option<Change> {
     let index = link.index;
     if !present {
-        // It went down first, and that was reported.
+        // A link goes down before it is deleted, and that change was reported already.
         network.links.remove(&index);
         network.addresses.retain(|address| address.link != index);
         return None;

@@ -2,7 +2,7 @@
 
 //! Links and their addresses.
 
-use crate::channel::{malformed, Channel};
+use crate::netlink::{malformed, Netlink};
 use netlink_packet_core::{NlasIterator, Parseable};
 use netlink_packet_route::address::{
     AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope,
@@ -37,20 +37,20 @@ const TUNNELS: &[&str] = &[
 pub struct Link {
     pub index: u32,
     pub name: String,
-    /// Switched on, with or without a carrier.
+    /// The link is administratively up, with or without a carrier.
     pub up: bool,
-    /// Able to carry packets.
+    /// The link can carry packets.
     pub running: bool,
     pub tunnel: bool,
-    /// Loopback or dummy: it holds addresses that are reached through other links.
-    pub anchor: bool,
+    /// The link is lo or a dummy, which holds addresses that are reached through other links.
+    pub loopback: bool,
     /// The link has the MAC address of a VRRP virtual router, which passes from host to host.
     pub vrrp: bool,
 }
 
 impl Link {
-    /// Reads only what is needed of a message that has dozens of attributes, and gains more with
-    /// each kernel. A bridge's messages about its ports give `None`.
+    /// A link message has dozens of attributes, and new kernels add more, so only those that are
+    /// needed are parsed. Returns `None` for a bridge's message about one of its ports.
     pub(crate) fn parse(payload: &[u8]) -> io::Result<Option<Self>> {
         let header = LinkHeader::parse(payload).map_err(malformed)?;
         if u8::from(header.interface_family) != 0 {
@@ -85,7 +85,7 @@ impl Link {
                 .flags
                 .contains(LinkFlags::Up | LinkFlags::LowerUp | LinkFlags::Running),
             tunnel: TUNNELS.contains(&kind.as_str()),
-            anchor: header.flags.contains(LinkFlags::Loopback) || kind == "dummy",
+            loopback: header.flags.contains(LinkFlags::Loopback) || kind == "dummy",
             vrrp,
         }))
     }
@@ -96,15 +96,16 @@ pub struct Address {
     pub ip: IpAddr,
     pub prefix: u8,
     pub link: u32,
-    /// Duplicate detection is under way, or has failed.
+    /// Duplicate address detection is under way, or has failed.
     pub tentative: bool,
-    pub failed: bool,
+    /// Duplicate address detection has found that another host has the address.
+    pub duplicate: bool,
     pub deprecated: bool,
     /// The address never expires.
     pub permanent: bool,
-    /// An IPv6 privacy address.
+    /// The address is an IPv6 privacy address.
     pub temporary: bool,
-    /// Of use beyond its link.
+    /// The address's scope is wider than its link.
     pub global: bool,
 }
 
@@ -122,7 +123,7 @@ pub fn family(ip: IpAddr) -> &'static str {
 }
 
 impl Address {
-    /// Scoped addresses give `None`: a connection cannot leave its link by changing one.
+    /// Returns `None` for an IPv6 link-local address, since no connection can move to or from one.
     pub(crate) fn parse(payload: &[u8]) -> io::Result<Option<Self>> {
         let AddressMessage {
             header, attributes, ..
@@ -142,16 +143,16 @@ impl Address {
             prefix: header.prefix_len,
             link: header.index,
             tentative: has(AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed),
-            failed: has(AddressHeaderFlags::Dadfailed),
+            duplicate: has(AddressHeaderFlags::Dadfailed),
             deprecated: has(AddressHeaderFlags::Deprecated),
             permanent: has(AddressHeaderFlags::Permanent),
-            // IPv6 gives this bit another meaning.
+            // The bit that means "secondary" in IPv4 means "temporary" in IPv6.
             temporary: ip.is_ipv6() && has(AddressHeaderFlags::Secondary),
             global: matches!(header.scope, AddressScope::Universe | AddressScope::Site),
         }))
     }
 
-    /// IPv4's link-local addresses, which some programs give a global scope.
+    /// Whether this is an IPv4 link-local address. Some programs give those a global scope.
     pub fn is_self_assigned(&self) -> bool {
         matches!(self.ip, IpAddr::V4(ip) if ip.is_link_local())
     }
@@ -170,14 +171,14 @@ pub struct Network {
 
 impl Network {
     pub fn read() -> io::Result<Self> {
-        let mut channel = Channel::open(NETLINK_ROUTE)?;
-        let links = channel.dump(
+        let mut netlink = Netlink::open(NETLINK_ROUTE)?;
+        let links = netlink.dump(
             RouteNetlinkMessage::GetLink(LinkMessage::default()),
             Link::parse,
         )?;
         Ok(Self {
             links: links.into_iter().map(|link| (link.index, link)).collect(),
-            addresses: channel.dump(
+            addresses: netlink.dump(
                 RouteNetlinkMessage::GetAddress(AddressMessage::default()),
                 Address::parse,
             )?,
@@ -197,7 +198,17 @@ impl Network {
             .filter(|(address, link)| address.global && !address.tentative && link.running)
     }
 
-    /// Where `ip` is. If several links have it, one that works.
+    /// The usable addresses of one family: IPv4, or else IPv6.
+    pub fn usable_in(&self, ipv4: bool) -> impl Iterator<Item = (&Address, &Link)> {
+        self.usable()
+            .filter(move |(address, _)| address.ip.is_ipv4() == ipv4)
+    }
+
+    pub fn is_usable(&self, ip: IpAddr) -> bool {
+        self.usable().any(|(address, _)| address.ip == ip)
+    }
+
+    /// The address `ip` and its link. If several links have it, one that works is preferred.
     pub fn find(&self, ip: IpAddr) -> Option<(&Address, &Link)> {
         let same = self.addresses.iter().filter(|address| address.ip == ip);
         same.filter_map(|address| Some((address, self.links.get(&address.link)?)))

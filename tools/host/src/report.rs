@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the daemon writes down, for `migratectl` and for its own next run.
+//! The daemon's state file, which `migratectl` and the daemon's own next run read.
 
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,6 +11,9 @@ use std::path::PathBuf;
 use std::{fs, io};
 
 pub const DIRECTORY: &str = "/run/migrated";
+
+/// A message that tells of a success or of a failure.
+pub type Outcome = Result<String, String>;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -30,13 +33,13 @@ pub struct Report {
     /// Whether a connection is to a service address, by its cookie. Only the connections for which
     /// `primary` would give the wrong answer are listed.
     pub service: BTreeMap<u64, bool>,
-    /// The name that is kept up to date, and whether the last update is verified.
-    pub dns: Option<Result<String, String>>,
+    /// How the last update of the host's DNS name went.
+    pub dns: Option<Outcome>,
     /// How the last registration with a redirection cache went.
-    pub redirect: Option<Result<String, String>>,
+    pub redirect: Option<Outcome>,
 }
 
-/// Unlike a namespace's inode number, its cookie is never given to another.
+/// The cookie of this network namespace. Unlike the namespace's inode number, it is never reused.
 fn namespace() -> io::Result<u64> {
     let socket = UnixDatagram::unbound()?;
     let (mut cookie, mut length) = (0u64, size_of::<u64>() as libc::socklen_t);
@@ -56,7 +59,7 @@ fn namespace() -> io::Result<u64> {
     }
 }
 
-/// Each network namespace has its own files.
+/// The path of one of the daemon's files. Each network namespace has its own.
 pub fn path(extension: &str) -> io::Result<PathBuf> {
     Ok(format!("{DIRECTORY}/net-{}.{extension}", namespace()?).into())
 }
@@ -92,11 +95,21 @@ impl Report {
         self.troubles.keys().filter(stuck).count()
     }
 
-    /// The report of a daemon that is running.
+    /// The report, if the daemon that wrote it is still running.
     pub fn current() -> Option<Self> {
         let report = Self::load()?;
         let stat = fs::read_to_string(format!("/proc/{}/stat", report.pid)).ok()?;
         let (_, state) = stat.split_once(" (migrated) ")?;
         (!state.starts_with('Z')).then_some(report)
     }
+}
+
+#[test]
+fn reads_the_first_releases_file() {
+    let json = br#"{"pid":7,"tunnels":{"10.8.0.2":"wg0"},"peers":{"1":"192.0.2.1"},
+        "troubles":{"1":"a rule has move = false","2":"waiting: eth0 is down"},
+        "dns":null,"redirect":{"Ok":"fine"}}"#;
+    let report = Report::parse(json).unwrap();
+    assert_eq!((report.stuck(), report.held), (1, [1].into()));
+    assert_eq!((report.tunnels.len(), report.peers.len()), (1, 1));
 }

@@ -2,7 +2,7 @@
 
 //! Route lookups, as `ip route get` makes them. None sends a packet.
 
-use crate::channel::{malformed, Channel};
+use crate::netlink::{malformed, Netlink};
 use netlink_packet_core::Parseable;
 use netlink_packet_route::link::LinkMessage;
 use netlink_packet_route::route::{
@@ -27,7 +27,7 @@ pub struct Flow {
 }
 
 impl Flow {
-    /// This process's own UDP.
+    /// The flow of UDP datagrams that this process sends to `peer`.
     pub fn datagrams(peer: SocketAddr) -> Self {
         Self {
             peer,
@@ -40,9 +40,20 @@ impl Flow {
         }
     }
 
+    /// The same flow, to another address of the peer's.
+    pub fn towards(mut self, peer: IpAddr) -> Self {
+        self.peer.set_ip(peer);
+        self
+    }
+
+    /// Whether `SO_BINDTODEVICE` lets the flow leave by `link`.
+    pub fn may_use(&self, link: u32) -> bool {
+        self.device == 0 || self.device == link
+    }
+
     fn question(&self, from: Option<IpAddr>) -> RouteMessage {
         let mut message = question(self.peer.ip(), from);
-        // The low bits are ECN.
+        // The two low bits are for ECN, and play no part in routing.
         message.header.tos = self.tos & !3;
         message.attributes.extend([
             RouteAttribute::IpProto(self.protocol),
@@ -58,7 +69,7 @@ impl Flow {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Route {
-    /// The address that was asked about, or else the kernel's choice.
+    /// The source that the lookup was made with, or else the one that the kernel picks.
     pub source: Option<IpAddr>,
     /// The link that packets leave by.
     pub link: u32,
@@ -114,20 +125,21 @@ fn answer(payload: &[u8]) -> io::Result<Route> {
     Ok(route)
 }
 
-pub struct Routes(Channel);
+pub struct Routes(Netlink);
 
 impl Routes {
     pub fn open() -> io::Result<Self> {
-        Channel::open(NETLINK_ROUTE).map(Self)
+        Netlink::open(NETLINK_ROUTE).map(Self)
     }
 
     fn ask(&mut self, question: RouteMessage) -> io::Result<Route> {
         self.0.get(RouteNetlinkMessage::GetRoute(question), answer)
     }
 
-    /// Waits for the change that the kernel is in the middle of. It announces a lost address before
-    /// it removes the routes, and a route lookup does not take the lock that a link lookup does.
-    pub fn settle(&mut self) -> io::Result<()> {
+    /// Waits until the kernel has finished any change that it is making. The kernel announces a
+    /// lost address before it removes the routes, so a route lookup could still find those. A link
+    /// lookup takes the RTNL lock, which the kernel holds for the whole change.
+    pub fn wait_for_rtnl(&mut self) -> io::Result<()> {
         let mut loopback = LinkMessage::default();
         loopback.header.index = 1;
         self.0
@@ -143,27 +155,27 @@ impl Routes {
         })
     }
 
-    /// Whether some route, if not the best, leads the flow through `link`.
+    /// Whether any route, even one that is not the best, leads the flow through `link`.
     pub fn leads_through(&mut self, flow: &Flow, link: u32) -> bool {
         let mut message = Flow {
             device: link,
             ..*flow
         }
         .question(None);
-        // Without this, IPv4 takes a peer that has no such route to be on the link.
+        // Without this flag, IPv4 assumes that a peer with no such route is on the link itself.
         message.header.flags = RouteFlags::FibMatch;
         // A route with several next hops names no link.
         self.ask(message)
             .is_ok_and(|route| !route.local && [link, 0].contains(&route.link))
     }
 
-    /// Whether `ip` is this host's, which a `local` route makes it without any link having it.
+    /// Whether `ip` is this host's. A `local` route can make it so even if no link has the address.
     pub fn is_local(&mut self, ip: IpAddr) -> bool {
         self.ask(question(ip, None)).is_ok_and(|route| route.local)
     }
 
     /// Whether the reverse path filter would drop a packet from `peer` that came in on `link`.
-    pub fn filters(&mut self, peer: IpAddr, local: IpAddr, link: u32) -> bool {
+    pub fn rp_filter_drops(&mut self, peer: IpAddr, local: IpAddr, link: u32) -> bool {
         let mut message = question(local, Some(peer));
         message.attributes.push(RouteAttribute::Iif(link));
         self.ask(message)

@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-/// `22` or `6881-6889`.
+/// A port or a range of ports, such as `22` or `6881-6889`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Ports(RangeInclusive<u16>);
 
@@ -51,7 +51,7 @@ impl FromStr for Prefix {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        // `IpNet` alone would read 010 as 10, where other programs read 8.
+        // `IpNet`'s own parser reads 010 as 10 where other programs read 8, so it is not used.
         let prefix = || match text.split_once('/') {
             None => address(text).map(IpNet::from),
             Some((ip, length)) => IpNet::new(address(ip)?, length.trim().parse().ok()?).ok(),
@@ -89,7 +89,7 @@ impl FromStr for Owner {
 /// Matches a connection that fits one entry of each list that is not empty.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selector {
-    /// Of either end.
+    /// A port matches at either end of the connection.
     pub ports: Vec<Ports>,
     pub peers: Vec<Prefix>,
     pub owners: Vec<Owner>,

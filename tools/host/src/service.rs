@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The process: its limits, and its service manager.
+//! The process's descriptor limit, and its notifications to systemd.
 
 use crate::log;
 use nix::sys::resource::{getrlimit, setrlimit, Resource};

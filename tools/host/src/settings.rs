@@ -13,7 +13,7 @@ use toml::Spanned;
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
-/// A table whose keys are taken one by one, so that those left over are unknown.
+/// A TOML table. Each key is removed as it is read, so that `finish` can report the unknown ones.
 pub struct Table<'a> {
     text: &'a str,
     start: usize,
@@ -22,7 +22,7 @@ pub struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
-    /// A syntax error never quotes its line, in case this is a key file by mistake.
+    /// A syntax error never quotes its line, in case a key file was given by mistake.
     pub fn parse(text: &'a str) -> Result<Self, Fault> {
         let entries = DeTable::parse(text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start.min(text.len()));
@@ -46,8 +46,8 @@ impl<'a> Table<'a> {
         })
     }
 
-    /// A fault of the table as a whole.
-    pub fn objection(&self, cause: String) -> Fault {
+    /// An error that concerns the whole table, at the table's first line.
+    pub fn error(&self, cause: String) -> Fault {
         self.fault(self.start, cause)
     }
 
@@ -80,7 +80,7 @@ impl<'a> Table<'a> {
             .transpose()
     }
 
-    /// A list, or a single value in place of one.
+    /// Reads a list. A single value counts as a list of one.
     pub fn many<T>(
         &mut self,
         key: &'static str,
@@ -100,15 +100,14 @@ impl<'a> Table<'a> {
             .map(Some)
     }
 
-    /// An empty list would match everything, which is the opposite of what it says.
+    /// Reads a list of things to match. An empty list is refused, because it would match everything
+    /// though it seems to say the opposite.
     pub fn matcher<T: std::str::FromStr<Err = String>>(
         &mut self,
         key: &'static str,
     ) -> Result<Vec<T>, Fault> {
         match self.many(key, |value| word(value)?.parse())? {
-            Some(list) if list.is_empty() => {
-                Err(self.objection(format!("{key}: the list is empty")))
-            }
+            Some(list) if list.is_empty() => Err(self.error(format!("{key}: the list is empty"))),
             list => Ok(list.unwrap_or_default()),
         }
     }
@@ -210,7 +209,7 @@ pub fn count(value: &DeValue<'_>, most: u32) -> Result<u32, String> {
     number.ok_or_else(|| format!("`{text}` is not a whole number from 1 to {most}"))
 }
 
-/// An address, with a port unless that is `usual`.
+/// An address with an optional port, which defaults to `usual`.
 pub fn endpoint(value: &DeValue<'_>, usual: u16) -> Result<SocketAddr, String> {
     let text = string(value)?;
     let found = text.trim().parse().ok();
@@ -222,7 +221,7 @@ pub fn endpoint(value: &DeValue<'_>, usual: u16) -> Result<SocketAddr, String> {
         })
 }
 
-/// A path, which if it is relative starts at `directory`.
+/// A path. If it is relative, it starts at `directory`.
 pub fn file(value: &DeValue<'_>, directory: &Path) -> Result<PathBuf, String> {
     match string(value)? {
         "" => Err("the path is empty".into()),

@@ -1,11 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! TCP sockets, from sock_diag.
+//! Lists TCP sockets through sock_diag.
 
-use crate::channel::{malformed, Channel};
+use crate::netlink::{malformed, Netlink};
 use crate::network::is_scoped;
 use crate::routes::Flow;
-use crate::sysctl;
 use netlink_packet_core::{parse_u32, NlasIterator, Parseable};
 use netlink_packet_sock_diag::constants::{
     AF_INET, AF_INET6, INET_DIAG_MARK, INET_DIAG_TCLASS, INET_DIAG_TOS, IPPROTO_TCP, TCP_LISTEN,
@@ -19,13 +18,15 @@ use std::collections::HashSet;
 use std::io;
 use tcp_migrate::{Directory, Name};
 
-/// A host may never be without a move. To be missed, a socket must move during each of these.
+/// A listing is repeated if any socket moved during it, but only this often, since a busy host may
+/// always have a move going on. A socket is missed only if it moves during every one of them.
 const MAX_DUMPS: usize = 3;
 
 /// The size of `struct inet_diag_msg`, which the attributes follow.
 const HEADER: usize = 72;
 const INET_DIAG_SOCKOPT: u16 = 22;
-/// The bit of `struct inet_diag_sockopt`, whose fields are laid out in the machine's bit order.
+/// The `transparent` bit of `struct inet_diag_sockopt`, whose fields are laid out in the machine's
+/// bit order.
 const TRANSPARENT: u8 = if cfg!(target_endian = "little") {
     1 << 5
 } else {
@@ -35,31 +36,29 @@ const TRANSPARENT: u8 = if cfg!(target_endian = "little") {
 /// A connection, migratable or not.
 #[derive(Clone, Copy, Debug)]
 pub struct Socket {
-    /// Never reused, and unchanged by a move.
+    /// The cookie identifies the socket. It is never reused, and a move does not change it.
     pub cookie: u64,
     pub name: Name,
-    /// Its mark is shown only to `CAP_NET_ADMIN`.
+    /// The flow's mark is 0 unless this process has `CAP_NET_ADMIN`.
     pub flow: Flow,
-    /// 0 if no process has it.
+    /// The inode is 0 if no process has the socket open.
     pub inode: u32,
     /// Something listens on its port, so the peer probably chose the address.
     pub accepted: bool,
-    /// The peer seems to have opened the connection: it is `accepted`, or its listener has closed
-    /// but `connect()` would not have picked its local port.
-    pub incoming: bool,
-    /// A proxy's socket, which speaks for another host's address.
+    /// The socket is a transparent proxy's, and uses another host's address.
     pub transparent: bool,
-    listening: bool,
 }
 
 impl Socket {
-    /// A proxy's address is not ours to change, and a scoped one has nowhere to go.
+    /// A transparent proxy's address is not ours to change, and a connection from an IPv6
+    /// link-local address cannot leave its link.
     pub fn may_move(&self) -> bool {
         !self.transparent && !is_scoped(self.name.local.ip())
     }
 }
 
-fn parse(payload: &[u8]) -> io::Result<Option<Socket>> {
+/// Returns the socket, and whether it is a listener.
+fn parse(payload: &[u8]) -> io::Result<Option<(Socket, bool)>> {
     let header = InetResponseHeader::parse(payload).map_err(malformed)?;
     let id = &header.socket_id;
     let name = Name::new(
@@ -80,9 +79,7 @@ fn parse(payload: &[u8]) -> io::Result<Option<Socket>> {
         },
         inode: header.inode,
         accepted: false,
-        incoming: false,
         transparent: false,
-        listening: header.state == TCP_LISTEN,
     };
     for attribute in NlasIterator::new(&payload[HEADER..]).flatten() {
         match (attribute.kind(), attribute.value()) {
@@ -93,12 +90,12 @@ fn parse(payload: &[u8]) -> io::Result<Option<Socket>> {
             _ => {}
         }
     }
-    Ok(Some(socket))
+    Ok(Some((socket, header.state == TCP_LISTEN)))
 }
 
 /// The kernel walks a hash table, so a socket that moves meanwhile may be left out or come twice.
 fn dump() -> io::Result<Vec<Socket>> {
-    let mut channel = Channel::open(NETLINK_SOCK_DIAG)?;
+    let mut netlink = Netlink::open(NETLINK_SOCK_DIAG)?;
     let mut sockets = Vec::new();
     for (family, socket_id) in [
         (AF_INET, SocketId::new_v4()),
@@ -116,7 +113,7 @@ fn dump() -> io::Result<Vec<Socket>> {
             socket_id,
         };
         sockets.extend(
-            channel
+            netlink
                 .dump(SockDiagMessage::InetRequest(request), parse)
                 .map_err(|error| {
                     io::Error::new(
@@ -128,16 +125,15 @@ fn dump() -> io::Result<Vec<Socket>> {
     }
     let ports: HashSet<u16> = sockets
         .iter()
-        .filter(|socket| socket.listening)
-        .map(|socket| socket.flow.local_port)
+        .filter(|(_, listening)| *listening)
+        .map(|(socket, _)| socket.flow.local_port)
         .collect();
-    let ephemeral = sysctl::ephemeral_ports();
-    sockets.retain_mut(|socket| {
+    let connections = sockets.into_iter().filter(|(_, listening)| !listening);
+    let classify = |(mut socket, _): (Socket, bool)| {
         socket.accepted = ports.contains(&socket.flow.local_port);
-        socket.incoming = socket.accepted || !ephemeral.contains(&socket.flow.local_port);
-        !socket.listening
-    });
-    Ok(sockets)
+        socket
+    };
+    Ok(connections.map(classify).collect())
 }
 
 /// Every connection of this network namespace that has finished its handshake.
@@ -145,8 +141,8 @@ pub fn list() -> io::Result<Vec<Socket>> {
     visit(|_| true)
 }
 
-/// As [`list`], and gives each to `take`, which returns whether it is done with it. If not, the
-/// socket comes again after any move, since the name may have been out of date.
+/// Like [`list`], but also calls `take` for each socket. If `take` returns false and any socket
+/// moves meanwhile, it is called for that socket again, since the name may have been out of date.
 pub fn visit(mut take: impl FnMut(&Socket) -> bool) -> io::Result<Vec<Socket>> {
     // Without the module, nothing moves.
     let directory = Directory::open().ok();
@@ -156,7 +152,7 @@ pub fn visit(mut take: impl FnMut(&Socket) -> bool) -> io::Result<Vec<Socket>> {
         let moved = || watch.is_some_and(|directory| directory.has_news().unwrap_or(true));
         let earlier = std::mem::replace(&mut all, dump()?);
         if !earlier.is_empty() || moved() {
-            // The last sighting of each stands.
+            // Of a socket that was listed twice, keep the later entry.
             let mut seen = HashSet::new();
             all.reverse();
             all.extend(earlier);

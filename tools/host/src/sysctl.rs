@@ -5,7 +5,7 @@
 use std::ops::RangeInclusive;
 use std::{fs, io};
 
-/// `name` is a path such as `migrate/enabled`.
+/// Reads a number. `name` is a path such as `migrate/enabled`.
 pub fn get(name: &str) -> Option<i64> {
     fs::read_to_string(format!("/proc/sys/net/{name}"))
         .ok()?

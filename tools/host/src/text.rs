@@ -4,7 +4,7 @@
 
 use std::io::{self, ErrorKind, Write};
 
-/// Writes to standard output. A reader that has had enough is no error.
+/// Writes to standard output. It is no error if the reader has closed the pipe, as `head` does.
 pub fn print(text: impl AsRef<[u8]>) -> io::Result<()> {
     match io::stdout().write_all(text.as_ref()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),

@@ -25,25 +25,27 @@ pub struct Path {
     pub host: SocketAddr,
 }
 
-/// It lasts exactly as long as the cookie that made it, so no replay finds it gone.
+/// An entry expires together with the cookie that made it. A replayed Register therefore finds
+/// either the entry still there, or its cookie expired.
 struct Entry {
     key: Key,
     nonce: Nonce,
     path: Path,
     /// When its cookie was made.
     since: Duration,
-    /// A second of the cache's life, and the SYNs that were forwarded in it.
+    /// For the rate limit: a second since the cache started, and how many SYNs were forwarded in
+    /// it.
     spent: (u64, u32),
 }
 
 pub struct Cache {
-    /// Makes cookies. Each run has its own.
+    /// The key for cookies. Each run of the cache has a new one.
     secret: Key,
     limits: Limits,
     entries: BTreeMap<IpAddr, Entry>,
 }
 
-/// What a Register comes to.
+/// The result of a Register message.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Answer {
     pub body: Body,
@@ -60,7 +62,8 @@ impl Cache {
         }
     }
 
-    /// Judges a message that `key` has verified. `permitted` says whether it may have the address.
+    /// Handles a message that `key` has verified. `permitted` says whether that key may register
+    /// the address.
     pub fn register(
         &mut self,
         message: &Message,

@@ -10,7 +10,7 @@ use std::fmt;
 pub type KeyId = [u8; 8];
 pub type Tag = [u8; 16];
 
-/// Has no `Debug`, and displays as its identifier.
+/// To keep the secret out of logs, a key has no `Debug`, and displays as its identifier.
 #[derive(Clone, PartialEq)]
 pub struct Key {
     secret: [u8; 32],
@@ -25,8 +25,8 @@ impl Key {
         Self { secret, id }
     }
 
-    /// Reads a key file: the secret in base64, among blank lines and comments. An error has its
-    /// line, and quotes nothing.
+    /// Reads a key file: the secret in base64, among blank lines and comments. An error gives its
+    /// line number but quotes nothing, since the line may be the secret.
     pub fn parse(text: &str) -> Result<Self, (usize, String)> {
         let lines = text
             .lines()
@@ -68,7 +68,7 @@ impl Key {
         tag
     }
 
-    /// Takes constant time.
+    /// Checks a tag in constant time.
     pub(crate) fn verifies(&self, data: &[u8], tag: &Tag) -> bool {
         self.mac(data).verify_truncated_left(tag).is_ok()
     }

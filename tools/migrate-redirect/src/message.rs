@@ -9,7 +9,7 @@ use std::net::IpAddr;
 
 const VERSION: u8 = 1;
 
-/// No message is longer.
+/// The length of the longest message.
 pub const LONGEST: usize = 126;
 
 /// Chosen by the host for one registration, and repeated in everything that the cache sends for it.
@@ -31,10 +31,10 @@ pub enum Refusal {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Body {
-    /// From the host, at first with a cookie of zeros. The others are from the cache.
+    /// The host sends this, at first with a cookie of zeros. The cache sends all other kinds.
     Register(Cookie),
     Challenge(Cookie),
-    /// With the milliseconds that the entry has left.
+    /// The registration succeeded, and the entry lasts for this many more milliseconds.
     Registered(u32),
     Refused(Refusal),
     Forward(Syn),
@@ -109,7 +109,8 @@ impl<'a> Unverified<'a> {
         (self.key == key.id() && key.verifies(self.covered, self.tag)).then_some(self.message)
     }
 
-    /// The message, whoever wrote it. For fuzzing, which cannot guess a tag.
+    /// The message, without any check of who wrote it. This is for fuzzers, which cannot guess a
+    /// tag.
     #[doc(hidden)]
     pub fn trust(self) -> Message {
         self.message

@@ -14,7 +14,7 @@ pub const ICMPV6: u8 = 58;
 pub const SOLICITATION: u8 = 135;
 pub const ADVERTISEMENT: u8 = 136;
 
-/// IPv4 over Ethernet, and the high byte of the operation.
+/// How an ARP packet for IPv4 over Ethernet begins, up to the high byte of its operation.
 const ARP_START: [u8; 7] = [0, 1, 8, 0, 6, 4, 0];
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
@@ -47,7 +47,8 @@ impl Heard {
                 }
                 _ => return None,
             };
-        // A question from no address is duplicate detection, which must get no answer.
+        // A request without a source address is duplicate address detection. An answer would
+        // keep the sender from taking the address.
         let owns = if source.is_unspecified() {
             target
         } else {

@@ -14,7 +14,7 @@ use std::io::{self, ErrorKind};
 use tcp_migrate::{explain, Addresses, Connection, Migrate, PlainCause, State};
 
 const OK: &str = "ok";
-/// Worth knowing, but no obstacle.
+/// A note is worth knowing, but does not keep anything from migrating.
 const NOTE: &str = "note";
 const PROBLEM: &str = "problem";
 
@@ -160,7 +160,8 @@ impl Doctor {
         }
     }
 
-    /// Borrowing a socket gives it our `net_cls` and `net_prio` classes, so only on request.
+    /// Reports why a connection is plain TCP. That takes a copy of its descriptor, which gives the
+    /// socket our `net_cls` and `net_prio` classes, so it is done only for selected connections.
     fn plain(&mut self, selected: &Selected) {
         let status = selected
             .processes
@@ -260,8 +261,8 @@ impl Doctor {
         }
         if asked || status.last_error.is_some() {
             for (address, _) in network
-                .usable()
-                .filter(|(address, link)| address.ip.is_ipv4() == local.is_ipv4() && !link.anchor)
+                .usable_in(local.is_ipv4())
+                .filter(|(_, link)| !link.loopback)
             {
                 if let Some(filter) = diagnosis::reverse_path(network, routes, address.ip, peer) {
                     self.say(

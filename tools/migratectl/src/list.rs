@@ -24,7 +24,7 @@ struct Entry {
     selected: Selected,
     status: Status,
     addresses: Addresses,
-    /// What the daemon says keeps it from moving.
+    /// What keeps the connection from moving, according to the daemon.
     trouble: Option<String>,
 }
 

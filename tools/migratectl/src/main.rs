@@ -10,7 +10,8 @@ mod process;
 mod request;
 mod selection;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{Parser, Subcommand};
+use migrate_host::startup;
 use migrate_host::text::{print, printable};
 use request::{Peer, Request, Target};
 use selection::{Selection, Targets};
@@ -72,7 +73,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-/// A command's result, in both forms.
+/// A command's result, as text for people and as JSON.
 struct Output {
     text: String,
     json: Value,
@@ -93,8 +94,7 @@ fn counters(all: bool) -> io::Result<Output> {
 }
 
 fn completions(shell: clap_complete::Shell) -> Output {
-    let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Arguments::command(), "migratectl", &mut script);
+    let script = startup::completions::<Arguments>(shell);
     let text = String::from_utf8_lossy(&script).into_owned();
     Output {
         json: text.as_str().into(),

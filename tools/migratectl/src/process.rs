@@ -11,7 +11,7 @@ use std::{fs, io};
 #[derive(Clone)]
 pub struct Process {
     pub pid: i32,
-    /// Safe to print.
+    /// The name has its control characters escaped, so it is safe to print.
     pub name: String,
     fd: RawFd,
 }
@@ -70,7 +70,7 @@ impl Process {
         self.name == name || name.get(..15) == Some(&self.name)
     }
 
-    /// A copy of its descriptor, which takes the right to trace it.
+    /// Copies the process's descriptor of the socket. This needs the right to trace the process.
     pub fn socket(&self) -> io::Result<OwnedFd> {
         let process = descriptor_from(libc::SYS_pidfd_open, self.pid, 0)?;
         descriptor_from(libc::SYS_pidfd_getfd, process.as_raw_fd(), self.fd)

@@ -44,9 +44,9 @@ impl Target {
             Self::Auto => chosen().ok_or_else(|| io::Error::other("there is no route to the peer")),
             Self::Interface(name) => {
                 let chosen = chosen();
-                let own = network.usable().filter(|(address, link)| {
-                    link.name == *name && address.ip.is_ipv4() == peer.is_ipv4()
-                });
+                let own = network
+                    .usable_in(peer.is_ipv4())
+                    .filter(|(_, link)| link.name == *name);
                 let best = own
                     .map(|(address, _)| address)
                     .min_by_key(|address| (address.deprecated, Some(address.ip) != chosen));
@@ -100,7 +100,7 @@ impl Peer {
 
 pub enum Request {
     Move(Target),
-    /// To one of these addresses of the peer's.
+    /// Points connections at one of these addresses of the peer's, and perhaps moves this end too.
     Point(Vec<IpAddr>, Option<Target>),
     Pause,
     Resume,
@@ -114,7 +114,8 @@ struct Ends {
 }
 
 impl Request {
-    /// `None` if no address is of the connection's family. One that it has not got comes first.
+    /// The address that the peer is to have, or `None` if none is of the connection's family. An
+    /// address other than the peer's present one is preferred.
     fn peer(&self, socket: &Socket) -> Option<IpAddr> {
         let known = socket.name.remote.ip();
         let Self::Point(addresses, _) = self else {
@@ -127,11 +128,11 @@ impl Request {
     }
 
     fn ends(&self, socket: &Socket, network: &Network, routes: &mut Routes) -> io::Result<Ends> {
-        let (local, mut flow) = (socket.name.local.ip(), socket.flow);
+        let local = socket.name.local.ip();
         let peer = self
             .peer(socket)
             .ok_or(io::Error::from_raw_os_error(libc::EAFNOSUPPORT))?;
-        flow.peer.set_ip(peer);
+        let flow = socket.flow.towards(peer);
         let local = match self {
             Self::Move(target) | Self::Point(_, Some(target)) => {
                 target.address(&flow, network, routes)?
@@ -166,7 +167,8 @@ impl Request {
         Ok(connection)
     }
 
-    /// A selection leaves out what could not possibly follow the request. A name does not.
+    /// Whether the connection could possibly follow the request. One that could not is skipped,
+    /// unless the user has named it, and then it gets an error.
     fn suits(&self, socket: &Socket) -> bool {
         let other_family = match self.target() {
             Some(Target::Address(address)) => address.is_ipv4() != socket.name.local.is_ipv4(),
@@ -179,7 +181,7 @@ impl Request {
     }
 }
 
-/// Starts every request before it waits for any.
+/// Starts the request on every connection before it waits for any, so that they run in parallel.
 pub fn run(request: &Request, targets: &Targets) -> io::Result<Output> {
     let (network, mut routes) = (Network::read()?, Routes::open()?);
     if let Some(Target::Interface(name)) = request.target() {

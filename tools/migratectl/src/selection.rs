@@ -57,8 +57,9 @@ impl Selection {
         *self == Self::default()
     }
 
-    /// The sockets of which `read` makes something, plain TCP included. It is asked again about
-    /// one that may have moved under it. Fails if a name is nobody's.
+    /// Returns each selected socket, plain TCP included, for which `read` returns a value. `read`
+    /// is called again for a socket that may have moved meanwhile. Fails if a connection was
+    /// selected by a name that no socket has.
     pub fn find<T>(
         &self,
         mut read: impl FnMut(&Socket) -> Option<T>,

@@ -1,44 +1,39 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells each connection's peer where else the connection could go.
+//! Tells each connection's peer which other addresses the connection could move to.
 
-use crate::paths::Paths;
+use crate::host::Host;
 use crate::policy::Policy;
-use migrate_host::network::{Address, Link, Network};
+use crate::source::Sources;
+use migrate_host::network::Network;
 use migrate_host::sockets::Socket;
 use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 use tcp_migrate::{Connection, MAX_ANNOUNCED};
 
-fn candidates(network: &Network, ipv4: bool) -> impl Iterator<Item = (&Address, &Link)> {
-    network.usable().filter(move |(address, _)| {
-        address.ip.is_ipv4() == ipv4 && !address.deprecated && !address.is_self_assigned()
-    })
-}
-
-/// Whether any connection could have an alternative.
+/// Whether any connection could have another address to announce.
 pub fn has_choice(network: &Network) -> bool {
-    [true, false].into_iter().any(|ipv4| {
-        let all = network
-            .usable()
-            .filter(|(address, _)| address.ip.is_ipv4() == ipv4);
-        all.count() > 1
-    })
+    [true, false]
+        .into_iter()
+        .any(|ipv4| network.usable_in(ipv4).count() > 1)
 }
 
-/// The addresses that the connection would be moved to if its own failed, best first.
-fn alternatives(socket: &Socket, policy: &Policy<'_>, paths: &mut Paths<'_>) -> Vec<IpAddr> {
-    let (network, flow, local) = (paths.network, &socket.flow, socket.name.local.ip());
-    let own = network.find(local);
-    let route = paths.routes.lookup(flow, Some(local));
-    let outward = route.and_then(|route| network.links.get(&route.link));
-    // Even a connection that may leave its tunnel does not tell the peer what is outside.
-    let tunnel = policy.home.or(outward
+/// The addresses to announce: those that the connection would move to if its own failed, best
+/// first.
+pub fn alternatives(host: &Host<'_>, policy: &Policy<'_>, socket: &Socket) -> Vec<IpAddr> {
+    if !policy.announces() {
+        return Vec::new();
+    }
+    let (network, flow, local) = (host.network, &socket.flow, socket.name.local.ip());
+    let route = host.kernel.route(flow, Some(local));
+    let egress = route.and_then(|route| network.links.get(&route.link));
+    // A connection in a tunnel never tells its peer of addresses outside, even if it may leave.
+    let tunnel = policy.tunnel.or(egress
         .filter(|link| policy.is_tunnel(link))
         .map(|link| link.name.as_str()));
-    // Nor does one give away the stable address that temporary ones are there to hide.
-    let hidden: HashSet<_> = network
+    // An outgoing connection never reveals a stable address that temporary ones are there to hide.
+    let with_temporary: HashSet<_> = network
         .addresses
         .iter()
         .filter(|address| address.temporary)
@@ -46,30 +41,33 @@ fn alternatives(socket: &Socket, policy: &Policy<'_>, paths: &mut Paths<'_>) -> 
         .collect();
     let private = !socket.accepted && !local.is_ipv4();
 
-    let mut places: HashMap<_, u32> = own.iter().map(|(_, link)| (link.index, 1)).collect();
-    let mut others: Vec<_> = candidates(network, local.is_ipv4())
+    // A link's addresses tend to fail together, so each link gets one place in the list before any
+    // gets a second. The connection's own address counts as its link's first.
+    let own = network.find(local);
+    let mut counts: HashMap<_, u32> = own.iter().map(|(_, link)| (link.index, 1)).collect();
+    let mut others: Vec<_> = network
+        .usable_in(local.is_ipv4())
         .filter(|(address, link)| {
             address.ip != local
-                && address.temporary == (private && hidden.contains(&link.index))
+                && !address.deprecated
+                && !address.is_self_assigned()
+                && address.temporary == (private && with_temporary.contains(&link.index))
                 && tunnel.is_none_or(|tunnel| link.name == tunnel)
-                && (flow.device == 0 || flow.device == link.index)
-                && policy.objection(link).is_none()
+                && flow.may_use(link.index)
+                && policy.permits(link).is_ok()
         })
         .map(|(address, link)| {
-            let place = places.entry(link.index).or_default();
-            *place += 1;
-            (*place, address.ip, link)
+            let count = counts.entry(link.index).or_default();
+            *count += 1;
+            (*count, address.ip, link)
         })
         .collect();
-    // A link's addresses tend to fail together, so each link has a turn before any has another.
-    others.sort_by_key(|(place, _, link)| (*place, policy.rank(link)));
+    others.sort_by_key(|(count, _, link)| (*count, policy.rank(link)));
 
+    let sources = Sources { host, policy, flow };
     let mut list = Vec::new();
     for (_, ip, link) in others {
-        if list.len() < MAX_ANNOUNCED
-            && !list.contains(&ip)
-            && paths.could_take(flow, ip, link, policy)
-        {
+        if list.len() < MAX_ANNOUNCED && !list.contains(&ip) && sources.could_choose(ip, link) {
             list.push(ip);
         }
     }
@@ -78,42 +76,40 @@ fn alternatives(socket: &Socket, policy: &Policy<'_>, paths: &mut Paths<'_>) -> 
 
 #[derive(Default)]
 pub struct Announcer {
-    /// The cookies of the connections that have a list of ours. An application's own list is left
-    /// alone for as long as we have nothing to say.
+    /// The cookies of the connections that have a list from the daemon. A list that an application
+    /// has announced is left alone for as long as the daemon has nothing to announce.
     lists: HashSet<u64>,
-    rounds: u32,
+    /// How many scans have begun.
+    scans: u32,
 }
 
 impl Announcer {
-    /// Whether there may be a list to withdraw.
+    /// Whether there may be a list to withdraw. Before the first scan, the last run may have left
+    /// one.
     pub fn has_lists(&self) -> bool {
-        self.rounds == 0 || !self.lists.is_empty()
+        self.scans == 0 || !self.lists.is_empty()
     }
 
-    pub fn begin_round(&mut self, open: &HashSet<u64>) {
-        self.rounds = self.rounds.saturating_add(1);
+    pub fn begin_scan(&mut self, open: &HashSet<u64>) {
+        self.scans = self.scans.saturating_add(1);
         self.lists.retain(|cookie| open.contains(cookie));
     }
 
+    /// Makes `addresses` the connection's list.
     pub fn update(
         &mut self,
-        socket: &Socket,
+        cookie: u64,
         connection: &Connection,
-        policy: &Policy<'_>,
-        paths: &mut Paths<'_>,
+        mut addresses: Vec<IpAddr>,
     ) -> io::Result<()> {
-        let mut addresses = match policy.announces() {
-            true => alternatives(socket, policy, paths),
-            false => Vec::new(),
-        };
-        // What the first round finds may be from the daemon's last run.
-        let stale = self.lists.contains(&socket.cookie)
-            || (self.rounds == 1 && !connection.addresses()?.announced.is_empty());
-        if stale || !addresses.is_empty() {
+        // A list that the first scan finds may be from the daemon's last run.
+        let has_ours = self.lists.contains(&cookie)
+            || (self.scans == 1 && !connection.addresses()?.announced.is_empty());
+        if has_ours || !addresses.is_empty() {
             match connection.announce(&addresses) {
-                // It is another user's, and we are not root.
+                // The connection is another user's, and the daemon lacks CAP_NET_ADMIN.
                 Err(error) if error.kind() == ErrorKind::PermissionDenied => return Ok(()),
-                // Another connection has our port at one of them. Announce the rest.
+                // Another connection uses the same port at one of the addresses. Announce the rest.
                 Err(error) if error.kind() == ErrorKind::AddrInUse => {
                     connection.announce(&[])?;
                     addresses.retain(|address| connection.announce(&[*address]).is_ok());
@@ -123,8 +119,8 @@ impl Announcer {
             }
         }
         match addresses[..] {
-            [] => self.lists.remove(&socket.cookie),
-            _ => self.lists.insert(socket.cookie),
+            [] => self.lists.remove(&cookie),
+            _ => self.lists.insert(cookie),
         };
         Ok(())
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Notices that the clock was set or that the machine slept, without waking up to look.
+//! Notices when the clock is set or the machine resumes from suspend, without polling.
 
 use nix::sys::time::TimeSpec;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
@@ -39,7 +39,7 @@ impl Clock {
         let flags =
             TimerSetTimeFlags::TFD_TIMER_ABSTIME | TimerSetTimeFlags::TFD_TIMER_CANCEL_ON_SET;
         match self.timer.set(never, flags) {
-            // This reports the last jump. The timer is set all the same.
+            // ECANCELED reports the jump that has just happened, and the timer is set all the same.
             Ok(()) | Err(nix::Error::ECANCELED) => Ok(()),
             Err(error) => Err(error.into()),
         }

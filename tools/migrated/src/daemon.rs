@@ -1,56 +1,63 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The event loop. With nothing to do it has no timer.
+//! The event loop. While there is nothing to do it sets no timer, so an idle daemon never wakes.
+//!
+//! Connections are dealt with at two speeds. After each change of the network, a *review* decides
+//! about all of them at once, since their moves are urgent. A *scan* runs in the background, finds
+//! new connections, and announces addresses.
 
 use crate::announce::{self, Announcer};
+use crate::backoff::backoff;
+use crate::changes::Changes;
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::paths::{View, FLAP_MEMORY};
+use crate::connections::Connections;
+use crate::dns::Publisher;
+use crate::origins::Origins;
 use crate::policy::Policy;
+use crate::poll::PollSet;
 use crate::redirect::Registrar;
-use crate::rounds::{Rounds, SLICE};
-use crate::seek::Seeker;
-use crate::track::News;
-use crate::tracker::{backoff, Tracker};
-use crate::{dns, lock};
-use migrate_host::monitor::{Change, Monitor};
+use crate::resolver::Resolver;
+use crate::scan::{Scanner, TIME_SLICE};
+use crate::snapshot::LiveHost;
+use crate::state_file::StateFile;
 use migrate_host::report::Report;
 use migrate_host::service;
 use migrate_host::sockets::{self, Socket};
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
-use std::fs::File;
+use nix::sys::epoll::{EpollFlags, EpollTimeout};
+use nix::sys::signal::Signal;
+use nix::sys::signalfd::SignalFd;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::Instant;
 use tcp_migrate::Connection;
 
+// The tokens of the descriptors that the loop waits for.
 const NETLINK: u64 = 0;
 const SIGNALS: u64 = 1;
 const CLOCK: u64 = 2;
 const MOVES: u64 = 3;
 const DNS: u64 = 4;
-const ARRIVALS: u64 = 5;
-const PEERS: u64 = 6;
-const CACHES: u64 = 7;
+const SCANNER: u64 = 5;
+const RESOLVER: u64 = 6;
+const REGISTRAR: u64 = 7;
 
 struct Daemon {
     config: Config,
-    monitor: Monitor,
-    view: View,
-    tracker: Tracker,
-    publisher: dns::Publisher,
-    rounds: Rounds,
+    state_file: StateFile,
+    clock: Clock,
+    host: LiveHost,
+    connections: Connections,
+    publisher: Publisher,
+    scanner: Scanner,
     announcer: Announcer,
-    seeker: Seeker,
+    resolver: Resolver,
     registrar: Registrar,
-    /// What has happened since the last look that got to its end.
-    news: News,
-    failed_looks: u32,
-    lock: Option<File>,
-    saved: Report,
+    /// What has happened since the last review that ran to its end.
+    changes: Changes,
+    /// How many reviews or listings in a row have failed.
+    failures: u32,
 }
 
 fn is_due(deadline: Option<Instant>) -> bool {
@@ -58,124 +65,111 @@ fn is_due(deadline: Option<Instant>) -> bool {
 }
 
 impl Daemon {
-    fn read_notifications(&mut self) {
-        for change in self.monitor.update(&mut self.view.network) {
-            match change {
-                Change::Carrier {
-                    link,
-                    running: false,
-                } => _ = self.view.lost.insert(link, Instant::now()),
-                Change::Overflow => {
-                    log!(
-                        Warning,
-                        "netlink notifications were lost; reading everything again"
-                    );
-                    self.news.unknown = true;
-                }
-                _ => {}
-            }
-            self.news.changes.push(change);
-        }
+    fn new(config: Config) -> io::Result<Self> {
+        let state_file = StateFile::claim()?;
+        let origins = Origins::restore(Report::load().unwrap_or_default());
+        Ok(Self {
+            config,
+            state_file,
+            clock: Clock::new()?,
+            host: LiveHost::open()?,
+            connections: Connections::new(origins)?,
+            publisher: Publisher::start()?,
+            scanner: Scanner::new()?,
+            announcer: Announcer::default(),
+            resolver: Resolver::new()?,
+            registrar: Registrar::new()?,
+            changes: Changes::unknown(),
+            failures: 0,
+        })
     }
 
-    /// Reads the news of every change that has begun.
-    fn catch_up(&mut self) -> io::Result<()> {
-        self.view.routes.settle()?;
-        self.read_notifications();
+    /// Brings every part of the daemon in line with the network, the moves first.
+    fn try_review(&mut self) -> io::Result<()> {
+        self.host.refresh(&self.config, &mut self.changes)?;
+        let snapshot = self.host.snapshot(&self.config);
+        let network = snapshot.host.network;
+        self.connections.review_all(&snapshot, &self.changes)?;
+        let left = self.connections.addresses_being_left(network);
+        self.registrar.review(&snapshot, &left);
+        if let Some(at) = self.publisher.review(&snapshot, self.changes.unknown) {
+            self.connections.review_by(at);
+        }
+        if self.changes.may_add_connectivity() {
+            self.resolver.start_over();
+        }
+
+        let new_connections_matter =
+            self.config.is_selective() || (self.config.announce && announce::has_choice(network));
+        if new_connections_matter || self.announcer.has_lists() || !self.resolver.is_idle() {
+            self.scanner.rescan_all();
+        }
+        self.scanner.watch_for_new(new_connections_matter)?;
+        (self.changes, self.failures) = (Changes::default(), 0);
         Ok(())
     }
 
-    /// A route lookup can show a change whose notification has not been read. That must not make
-    /// a connection look as if it had been put on the worse link on purpose.
-    fn end_doubts(&mut self) {
-        if let Err(error) = self.catch_up() {
-            self.news.unknown = true;
+    fn review(&mut self) {
+        if let Err(error) = self.try_review() {
+            self.changes.reported.clear();
+            self.changes.unknown = true;
+            self.connections.deadline = None;
+            self.retry_later(&error);
+        }
+    }
+
+    /// Plans a review, which makes up for whatever has failed.
+    fn retry_later(&mut self, error: &io::Error) {
+        log!(Error, "{error}; will try again");
+        self.failures = self.failures.saturating_add(1);
+        self.connections
+            .review_by(Instant::now() + backoff(self.failures));
+    }
+
+    /// A route lookup can show a change whose notification has not been read yet. That must not
+    /// make a connection look as if it had been put on the worse link on purpose.
+    fn check_unexplained(&mut self) {
+        if let Err(error) = self.host.catch_up(&mut self.changes) {
+            self.changes.unknown = true;
             log!(Error, "{error}; reading everything again");
         }
-        self.tracker.reconsider(&self.news);
-        if self.news.is_fresh() {
-            self.tracker.look_again(Instant::now());
+        self.connections.check_unexplained(&self.changes);
+        if self.changes.any() {
+            self.connections.review_by(Instant::now());
         }
     }
 
-    fn try_look(&mut self) -> io::Result<()> {
-        self.catch_up()?;
-        if self.news.unknown {
-            self.view.network = self.monitor.reread()?;
-        }
-
-        let (config, View { network, lost, .. }) = (&self.config, &mut self.view);
-        let memory = FLAP_MEMORY.max(config.carrier_grace);
-        lost.retain(|link, lost| lost.elapsed() < memory && network.links.contains_key(link));
-        let mut paths = self.view.paths();
-        self.tracker.review(config, &mut paths, &self.news)?;
-        let left = self.tracker.left(paths.network);
-        self.registrar.review(config, &mut paths, &left);
-        if let Some(at) = self.publisher.review(config, &mut paths, self.news.unknown) {
-            self.tracker.look_again(at);
-        }
-        if self.news.may_connect() {
-            self.seeker.renew();
-        }
-
-        let curious =
-            config.is_selective() || (config.announce && announce::has_choice(paths.network));
-        if curious || self.announcer.has_lists() || !self.seeker.is_idle() {
-            self.rounds.invalidate();
-        }
-        self.rounds.watch(curious)
-    }
-
-    fn look(&mut self) {
-        match self.try_look() {
-            Ok(()) => (self.news, self.failed_looks) = (News::default(), 0),
-            Err(error) => {
-                self.news = News {
-                    changes: Vec::new(),
-                    unknown: true,
-                    woke: self.news.woke,
-                };
-                self.tracker.deadline = None;
-                self.retry(&error);
-            }
-        }
-    }
-
-    /// A look makes up for whatever else has failed.
-    fn retry(&mut self, error: &io::Error) {
-        log!(Error, "{error}; will try again");
-        self.failed_looks = self.failed_looks.saturating_add(1);
-        self.tracker
-            .look_again(Instant::now() + backoff(self.failed_looks));
-    }
-
-    fn visit(&mut self, socket: &Socket) -> io::Result<()> {
-        let (connection, mut paths) = (Connection::open(&socket.name)?, self.view.paths());
-        self.rounds.mark_done(socket);
-        self.tracker.admit(socket, &self.config, &mut paths);
-        let past = self.tracker.past(socket, &mut paths);
-        let policy = Policy::of(&self.config, socket, &past);
-        let announced = self
-            .announcer
-            .update(socket, &connection, &policy, &mut paths);
-        self.seeker
-            .watch(socket.cookie, connection, policy.peer_name())
+    fn scan_one(&mut self, socket: &Socket) -> io::Result<()> {
+        let connection = Connection::open(&socket.name)?;
+        let snapshot = self.host.snapshot(&self.config);
+        self.scanner.mark_done(socket);
+        self.connections.review_if_changed(socket, &snapshot);
+        let origin = self.connections.origin(socket, &snapshot);
+        let policy = Policy::of(&self.config, socket, &origin);
+        let addresses = snapshot.evaluate(|host| announce::alternatives(host, &policy, socket));
+        let announced = self.announcer.update(socket.cookie, &connection, addresses);
+        self.resolver
+            .set_name(socket.cookie, connection, policy.peer_name())
             .and(announced)
     }
 
-    fn continue_round(&mut self) {
+    /// Works on the scan for one time slice.
+    fn continue_scan(&mut self) {
         let started = Instant::now();
-        match self.rounds.begin() {
+        match self.scanner.begin() {
             Ok(Some(open)) => {
-                self.tracker.retain(&open);
-                self.announcer.begin_round(&open);
+                self.connections.retain(&open);
+                self.announcer.begin_scan(&open);
             }
             Ok(None) => {}
-            Err(error) => self.retry(&error),
+            Err(error) => self.retry_later(&error),
         }
-        while let Some(socket) = self.rounds.take() {
-            match self.visit(&socket).map_err(|error| (error.kind(), error)) {
-                // It is plain TCP, or has closed or moved since the round began.
+        while let Some(socket) = self.scanner.next_socket() {
+            match self
+                .scan_one(&socket)
+                .map_err(|error| (error.kind(), error))
+            {
+                // The socket is plain TCP, or has closed or moved since the scan began.
                 Ok(()) | Err((ErrorKind::NotFound | ErrorKind::NotConnected, _)) => {}
                 Err((_, error)) => log!(
                     Warning,
@@ -183,80 +177,72 @@ impl Daemon {
                     socket.name
                 ),
             }
-            if started.elapsed() >= SLICE {
+            if started.elapsed() >= TIME_SLICE {
                 break;
             }
         }
-        self.rounds.charge(started);
+        self.scanner.count_work_since(started);
     }
 
+    /// Points connections at the new addresses that their peers' names have resolved to.
     fn follow_peers(&mut self) -> io::Result<()> {
-        let sightings = self.seeker.collect()?;
-        if sightings.is_empty() {
+        let answers = self.resolver.collect()?;
+        if answers.is_empty() {
             return Ok(());
         }
         for socket in sockets::list()? {
-            let Some(sighting) = sightings.get(&socket.cookie) else {
+            let Some(answer) = answers.get(&socket.cookie) else {
                 continue;
             };
-            if let Some(peer) = sighting.besides(socket.name.remote.ip()) {
-                self.tracker.point(
-                    &socket,
-                    peer,
-                    &sighting.name,
-                    &self.config,
-                    &mut self.view.paths(),
-                );
+            if let Some(peer) = answer.new_address(socket.name.remote.ip()) {
+                let snapshot = self.host.snapshot(&self.config);
+                self.connections
+                    .point(&socket, peer, &answer.name, &snapshot);
             }
         }
         Ok(())
     }
 
-    /// Does what is due, the most urgent first.
-    fn work(&mut self, peers: bool) {
-        if self.news.is_fresh() || is_due(self.tracker.deadline) {
-            self.look();
+    /// Does whatever is due, the most urgent first.
+    fn work(&mut self, resolver_is_ready: bool) {
+        if self.changes.any() || is_due(self.connections.deadline) {
+            self.review();
         }
         self.registrar.serve();
-        if let Some(Err(error)) = peers.then(|| self.follow_peers()) {
-            self.retry(&error);
+        if let Some(Err(error)) = resolver_is_ready.then(|| self.follow_peers()) {
+            self.retry_later(&error);
         }
-        if is_due(self.seeker.deadline) {
-            self.seeker.ask(|cookie| self.tracker.is_stranded(cookie));
+        if is_due(self.resolver.deadline) {
+            self.resolver
+                .start_lookups(|cookie| self.connections.is_stranded(cookie));
         }
-        if is_due(self.rounds.deadline()) {
-            self.continue_round();
+        if is_due(self.scanner.deadline()) {
+            self.continue_scan();
         }
-        if self.tracker.has_doubts() {
-            self.end_doubts();
+        if self.connections.has_unexplained() {
+            self.check_unexplained();
         }
-        self.save_report();
+        self.save();
     }
 
-    fn save_report(&mut self) {
-        self.tracker.report.dns = self.publisher.outcome();
-        self.tracker
-            .report
-            .redirect
-            .clone_from(&self.registrar.outcome);
-        if self.tracker.report == self.saved {
-            return;
-        }
-        let stuck = self.tracker.report.stuck();
-        if stuck != self.saved.stuck() {
-            service::notify(&format!("STATUS=connections that cannot move: {stuck}"));
-        }
-        self.saved = self.tracker.report.clone();
-        if let Some(Err(error)) = self.lock.as_ref().map(|_| self.saved.save()) {
-            log!(Warning, "cannot write the state file: {error}");
-        }
+    fn collect_moves(&mut self) -> io::Result<()> {
+        self.connections.collect(&self.host.snapshot(&self.config))
+    }
+
+    fn save(&mut self) {
+        self.state_file.update(
+            &self.connections.origins,
+            &self.connections.troubles,
+            &self.publisher.outcome(),
+            &self.registrar.outcome,
+        );
     }
 
     fn reload(&mut self, path: Option<&Path>) {
         service::notify("RELOADING=1");
         match Config::load(path) {
             Ok(config) => {
-                (self.config, self.news.unknown) = (config, true);
+                (self.config, self.changes.unknown) = (config, true);
                 self.registrar.outcome = None;
                 log!(Info, "reloaded the configuration");
             }
@@ -265,136 +251,88 @@ impl Daemon {
         service::notify("READY=1");
     }
 
-    fn wake(&mut self) {
+    fn resume(&mut self) {
         log!(Info, "resumed; reading everything again");
-        (self.news.unknown, self.news.woke) = (true, true);
+        (self.changes.unknown, self.changes.resumed) = (true, true);
     }
 
+    /// The time until the earliest deadline, rounded up to a millisecond.
     fn timeout(&self) -> EpollTimeout {
         let deadlines = [
-            self.tracker.deadline,
-            self.rounds.deadline(),
-            self.seeker.deadline,
+            self.connections.deadline,
+            self.scanner.deadline(),
+            self.resolver.deadline,
             self.registrar.deadline(),
         ];
-        deadlines
-            .into_iter()
-            .flatten()
-            .min()
-            .map_or(EpollTimeout::NONE, |deadline| {
-                let left = deadline.saturating_duration_since(Instant::now());
-                EpollTimeout::try_from(left.as_micros().div_ceil(1000)).unwrap_or(EpollTimeout::MAX)
-            })
+        let Some(deadline) = deadlines.into_iter().flatten().min() else {
+            return EpollTimeout::NONE;
+        };
+        let left = deadline.saturating_duration_since(Instant::now());
+        EpollTimeout::try_from(left.as_micros().div_ceil(1000)).unwrap_or(EpollTimeout::MAX)
+    }
+
+    /// Acts on the signals that have come, and returns whether one asks the daemon to exit.
+    fn take_signals(&mut self, signals: &SignalFd, path: Option<&Path>) -> io::Result<bool> {
+        while let Some(signal) = signals.read_signal()? {
+            match Signal::try_from(signal.ssi_signo as i32)? {
+                Signal::SIGHUP => self.reload(path),
+                Signal::SIGCONT => self.resume(),
+                _ => return Ok(true),
+            }
+        }
+        Ok(false)
     }
 }
 
-pub fn run(config: Config, path: Option<&Path>) -> io::Result<()> {
-    // Before there are threads, which inherit the mask.
-    let mask = SigSet::from_iter([
-        Signal::SIGHUP,
-        Signal::SIGCONT,
-        Signal::SIGINT,
-        Signal::SIGTERM,
-    ]);
-    mask.thread_block()?;
-    let signals = SignalFd::with_flags(&mask, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-    // Each move in progress holds a descriptor, and so does each connection with a `peer_name`.
-    service::raise_file_limit()?;
+/// Runs until SIGINT or SIGTERM. `path` is the configuration file to read again on SIGHUP.
+pub fn run(config: Config, path: Option<&Path>, signals: &SignalFd) -> io::Result<()> {
     if !tcp_migrate::is_available() {
         log!(
             Warning,
             "no connection can move until the module is loaded: modprobe tcp_migrate"
         );
     }
-
-    let lock = lock::claim()?;
-    let Report {
-        tunnels,
-        peers,
-        primary,
-        service,
-        ..
-    } = Report::load().unwrap_or_default();
-    let mut clock = Clock::new()?;
-    let mut daemon = Daemon {
-        config,
-        monitor: Monitor::open()?,
-        view: View::new()?,
-        tracker: Tracker::new(Report {
-            pid: std::process::id(),
-            tunnels,
-            peers,
-            primary,
-            service,
-            ..Report::default()
-        })?,
-        publisher: dns::Publisher::start()?,
-        rounds: Rounds::new()?,
-        announcer: Announcer::default(),
-        seeker: Seeker::new()?,
-        registrar: Registrar::new()?,
-        news: News {
-            unknown: true,
-            ..News::default()
-        },
-        failed_looks: 0,
-        lock,
-        saved: Report::default(),
-    };
-    let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+    let mut daemon = Daemon::new(config)?;
+    let descriptors = PollSet::new()?;
     for (token, fd) in [
-        (NETLINK, daemon.monitor.as_fd()),
+        (NETLINK, daemon.host.as_fd()),
         (SIGNALS, signals.as_fd()),
-        (CLOCK, clock.as_fd()),
-        (MOVES, daemon.tracker.as_fd()),
+        (CLOCK, daemon.clock.as_fd()),
+        (MOVES, daemon.connections.as_fd()),
         (DNS, daemon.publisher.as_fd()),
-        (ARRIVALS, daemon.rounds.as_fd()),
-        (PEERS, daemon.seeker.as_fd()),
-        (CACHES, daemon.registrar.as_fd()),
+        (SCANNER, daemon.scanner.as_fd()),
+        (RESOLVER, daemon.resolver.as_fd()),
+        (REGISTRAR, daemon.registrar.as_fd()),
     ] {
-        epoll.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token))?;
+        descriptors.add(fd, EpollFlags::EPOLLIN, token)?;
     }
 
-    daemon.try_look()?;
-    daemon.news = News::default();
-    daemon.save_report();
+    daemon.try_review()?;
+    daemon.save();
     log!(Info, "watching the network");
     service::notify("READY=1");
 
-    let mut events = [EpollEvent::empty(); 8];
     loop {
-        let count = match epoll.wait(&mut events, daemon.timeout()) {
-            Err(nix::Error::EINTR) => continue,
-            count => count?,
+        let events = match descriptors.wait(daemon.timeout()) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            events => events?,
         };
-        for event in &events[..count] {
+        for event in &events {
             match event.data() {
-                NETLINK => daemon.read_notifications(),
-                MOVES => daemon
-                    .tracker
-                    .collect(&daemon.view.network, &mut daemon.view.routes)?,
-                DNS => daemon.publisher.acknowledge(),
-                ARRIVALS => daemon.rounds.collect()?,
-                PEERS | CACHES => {}
-                CLOCK if clock.acknowledge()? => daemon.wake(),
+                NETLINK => daemon.host.read_notifications(&mut daemon.changes),
+                SIGNALS if daemon.take_signals(signals, path)? => return Ok(()),
+                CLOCK if daemon.clock.acknowledge()? => daemon.resume(),
                 CLOCK => {
                     log!(Info, "the clock was set; reading everything again");
-                    daemon.news.unknown = true;
+                    daemon.changes.unknown = true;
                 }
-                _ => {
-                    while let Some(signal) = signals.read_signal()? {
-                        match Signal::try_from(signal.ssi_signo as i32)? {
-                            Signal::SIGHUP => daemon.reload(path),
-                            Signal::SIGCONT => daemon.wake(),
-                            _ => {
-                                service::notify("STOPPING=1");
-                                return Ok(());
-                            }
-                        }
-                    }
-                }
+                MOVES => daemon.collect_moves()?,
+                DNS => daemon.publisher.acknowledge(),
+                SCANNER => daemon.scanner.collect()?,
+                // The resolver and the registrar are served by `work`, after any urgent moves.
+                _ => {}
             }
         }
-        daemon.work(events[..count].iter().any(|event| event.data() == PEERS));
+        daemon.work(events.iter().any(|event| event.data() == RESOLVER));
     }
 }

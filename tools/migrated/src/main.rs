@@ -1,6 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The mobility daemon. `Documentation/daemon.rst` describes what it does.
+//! The daemon that moves connections when the network changes. See migrated(8).
+//!
+//! The modules form layers, and each imports only from those listed before it:
+//!
+//! 1. Helpers and inputs: `backoff`, `poll`, `clock`, `reason`, `config`, `changes`, `host`.
+//! 2. Pure functions of those inputs: `policy`, `source`, `service_address`, `decision`.
+//! 3. The real host, and what is remembered: `snapshot`, `origins`, `troubles`, `state_file`.
+//! 4. The parts that act: `moves`, `connections`, `scan`, `announce`, `resolver`, `redirect`,
+//!    `dns`.
+//! 5. The event loop: `daemon`.
 
 #![forbid(unsafe_code)]
 
@@ -8,24 +17,35 @@
 extern crate migrate_host;
 
 mod announce;
+mod backoff;
+mod changes;
 mod clock;
 mod config;
+mod connections;
 mod daemon;
+mod decision;
 mod dns;
-mod lock;
-mod paths;
+#[cfg(test)]
+mod fake_host;
+mod host;
+mod moves;
+mod origins;
 mod policy;
+mod poll;
+mod reason;
 mod redirect;
-mod rounds;
-mod seek;
+mod resolver;
+mod scan;
 mod service_address;
-mod track;
-mod tracker;
+mod snapshot;
+mod source;
+mod state_file;
+mod troubles;
 
-use clap::{CommandFactory, Parser};
+use clap::Parser;
 use config::Config;
-use migrate_host::text::print;
-use std::error::Error;
+use migrate_host::startup::{self, CommonOptions};
+use nix::sys::signal::Signal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -38,33 +58,17 @@ struct Arguments {
     /// Read FILE, which must exist, instead of the optional /etc/migrated.toml
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Check the configuration and its key file, print the settings, and exit
-    #[arg(long)]
-    check: bool,
-    /// Print a completion script, and exit
-    #[arg(long, value_name = "SHELL", exclusive = true)]
-    completions: Option<clap_complete::Shell>,
-}
-
-fn run(arguments: Arguments) -> Result<(), Box<dyn Error>> {
-    if let Some(shell) = arguments.completions {
-        let mut script = Vec::new();
-        clap_complete::generate(shell, &mut Arguments::command(), "migrated", &mut script);
-        return Ok(print(script)?);
-    }
-    let config = Config::load(arguments.config.as_deref())?;
-    if arguments.check {
-        return Ok(print(config.to_string())?);
-    }
-    Ok(daemon::run(config, arguments.config.as_deref())?)
+    #[command(flatten)]
+    common: CommonOptions,
 }
 
 fn main() -> ExitCode {
-    match run(Arguments::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(cause) => {
-            log!(Error, "{cause}");
-            ExitCode::FAILURE
-        }
-    }
+    let Arguments { config, common } = Arguments::parse();
+    let path = config.as_deref();
+    startup::run::<Arguments, _>(
+        &common,
+        &[Signal::SIGHUP, Signal::SIGCONT],
+        || Config::load(path),
+        |config, signals| daemon::run(config, path, signals),
+    )
 }

@@ -1,29 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the configuration comes to for one connection.
+//! The configuration as it applies to one connection.
 
 use crate::config::{Config, Pattern, Rule};
+use crate::reason::Obstacle;
 use migrate_host::network::Link;
 use migrate_host::sockets::Socket;
 use std::net::IpAddr;
 
-/// What bears on a connection's policy, and its socket may no longer show.
-#[derive(Clone)]
-pub struct Past {
-    /// The tunnel that it was made through.
-    pub home: Option<String>,
-    /// Where its peer was first seen. A rule for that address follows the peer.
+/// How a connection began. Its policy depends on this, though its socket may no longer show it.
+pub struct Origin {
+    /// The tunnel that the connection was made through.
+    pub tunnel: Option<String>,
+    /// The peer's first address. A rule for that address still applies after the peer has moved.
     pub peer: IpAddr,
-    /// It was made to a service address.
+    /// The connection was made to a service address, and is still there.
     pub service: bool,
 }
 
 #[derive(Clone, Copy)]
 pub struct Policy<'a> {
     pub config: &'a Config,
+    /// The first rule that matches the connection.
     rule: Option<&'a Rule>,
     /// The tunnel that the connection was made through.
-    pub home: Option<&'a str>,
+    pub tunnel: Option<&'a str>,
     service: bool,
 }
 
@@ -32,36 +33,39 @@ fn any_matches(patterns: &[Pattern], link: &Link) -> bool {
 }
 
 impl<'a> Policy<'a> {
-    /// The settings outside any rule.
+    /// The settings outside any rule, which apply to the daemon's own traffic.
     pub fn general(config: &'a Config) -> Self {
         Self {
             config,
             rule: None,
-            home: None,
+            tunnel: None,
             service: false,
         }
     }
 
-    pub fn of(config: &'a Config, socket: &Socket, past: &'a Past) -> Self {
+    pub fn of(config: &'a Config, socket: &Socket, origin: &'a Origin) -> Self {
         let mut first = *socket;
-        first.name.remote.set_ip(past.peer);
+        first.name.remote.set_ip(origin.peer);
         let fits = |rule: &&Rule| rule.selector.matches(socket) || rule.selector.matches(&first);
         Self {
             config,
             rule: config.rules.iter().find(fits),
-            home: past.home.as_deref(),
-            service: past.service,
+            tunnel: origin.tunnel.as_deref(),
+            service: origin.service,
         }
     }
 
+    /// The rule's `move` setting, if there is one.
+    pub fn move_setting(&self) -> Option<bool> {
+        self.rule?.moves
+    }
+
     pub fn moves(&self) -> bool {
-        (self.rule.and_then(|rule| rule.moves)).unwrap_or(!self.service)
+        self.move_setting().unwrap_or(!self.service)
     }
 
-    pub fn is_held_by_rule(&self) -> bool {
-        self.rule.is_some_and(|rule| rule.moves == Some(false))
-    }
-
+    /// An announced address lets the kernels move the connection by themselves, so a connection
+    /// that must not move announces nothing.
     pub fn announces(&self) -> bool {
         let own = self.rule.and_then(|rule| rule.announce);
         self.moves() && own.unwrap_or(self.config.announce)
@@ -71,7 +75,7 @@ impl<'a> Policy<'a> {
         self.rule.filter(|_| self.moves())?.peer_name.as_deref()
     }
 
-    /// Lower is better.
+    /// The link's place in `prefer`. Lower is better, and links that are not listed come last.
     pub fn rank(&self, link: &Link) -> usize {
         let prefer = self
             .rule
@@ -93,32 +97,27 @@ impl<'a> Policy<'a> {
     }
 
     /// The tunnel that the connection must stay in.
-    pub fn confinement(&self) -> Option<&'a str> {
-        let free = self
+    pub fn required_tunnel(&self) -> Option<&'a str> {
+        let may_leave = self
             .rule
             .and_then(|rule| rule.leave_tunnel)
             .unwrap_or(self.config.leave_tunnel);
-        self.home.filter(|_| !free)
+        self.tunnel.filter(|_| !may_leave)
     }
 
-    /// Why the connection may not move to `link`. Nothing marks the connection that carries a
-    /// tunnel, so none enters a tunnel unless a rule picks it out.
-    pub fn objection(&self, link: &Link) -> Option<String> {
-        let name = &link.name;
+    /// Checks that the connection may move to `link`. Any connection might be the one that carries
+    /// a tunnel, and that one must not move into it, so entering a tunnel takes a rule.
+    pub fn permits(&self, link: &Link) -> Result<(), Obstacle> {
         if self.forbids(link) {
-            Some(format!("{name} is never to be used"))
-        } else if self.home == Some(name) {
-            None
-        } else if let Some(home) = self.confinement() {
-            Some(format!(
-                "it was made through the tunnel {home}, and leave_tunnel is off"
-            ))
+            Err(Obstacle::ForbiddenLink(link.name.clone()))
+        } else if self.tunnel == Some(&link.name) {
+            Ok(())
+        } else if let Some(tunnel) = self.required_tunnel() {
+            Err(Obstacle::WouldLeaveTunnel(tunnel.into()))
         } else if self.is_tunnel(link) && !self.rule.is_some_and(|rule| rule.enter_tunnel) {
-            Some(format!(
-                "the route leads into the tunnel {name}, and enter_tunnel is off"
-            ))
+            Err(Obstacle::WouldEnterTunnel(link.name.clone()))
         } else {
-            None
+            Ok(())
         }
     }
 }

@@ -1,46 +1,39 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Has the cache of a network that was left forward the Migrate SYNs for our old address, while a
-//! connection has yet to get away from it.
+//! Registers with the redirection cache of a network that the host has left.
+//!
+//! A peer that has moved at the same time sends its Migrate SYNs to our old address. The cache
+//! forwards them, for as long as a connection has not yet moved away from that address.
 
-use crate::config::Config;
-use crate::paths::Paths;
-use crate::policy::Policy;
+use crate::config::Redirect;
+use crate::poll::PollSet;
+use crate::snapshot::Snapshot;
+use crate::source;
+use migrate_host::report::Outcome;
 use migrate_host::routes::Flow;
-use migrate_host::selector::Prefix;
 use migrate_redirect::key::Key;
 use migrate_redirect::message::{Body, Cookie, Message, Nonce, Refusal, LONGEST};
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use nix::sys::epoll::EpollFlags;
 use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
-/// For this long an entry is asked for, and renewed.
-const PERSISTENCE: Duration = Duration::from_secs(60);
+/// The daemon asks for an entry, and renews it, for at most this long.
+const MAX_DURATION: Duration = Duration::from_secs(60);
 
-/// The wait for an answer doubles from this, four times.
-const FIRST_GAP: Duration = Duration::from_millis(250);
+/// How long the first message waits for its answer. The wait then doubles, up to four times.
+const INITIAL_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// After this many unanswered messages, the log says so.
-const SILENCE: u32 = 4;
+const WARN_AFTER: u32 = 4;
 
-/// How many datagrams one socket may give before other events have their turn.
+/// How many datagrams are read from one socket before other events have their turn.
 const BATCH: usize = 64;
 
-#[derive(Clone, PartialEq)]
-pub struct Settings {
-    pub prefixes: Vec<Prefix>,
-    /// The first that has a route is used.
-    pub caches: Vec<SocketAddr>,
-    pub key: Key,
-}
-
-type Outcome = Option<Result<String, String>>;
-
-/// Logs an outcome that is new.
-fn record(last: &mut Outcome, address: IpAddr, outcome: Result<String, String>) {
+/// Stores an outcome in `last`, and logs it if it differs from the one before.
+fn record(last: &mut Option<Outcome>, address: IpAddr, outcome: Outcome) {
     let name = |text| format!("{address}: {text}");
     let outcome = outcome.map(name).map_err(name);
     match &outcome {
@@ -61,9 +54,9 @@ struct Registration {
     give_up: Instant,
     due: Option<Instant>,
     unanswered: u32,
-    /// One challenge is answered for each beginning, so that no exchange runs away.
+    /// Only one challenge is answered for each request, so that the two ends cannot loop.
     expects_challenge: bool,
-    outcome: Outcome,
+    outcome: Option<Outcome>,
 }
 
 impl Registration {
@@ -80,7 +73,7 @@ impl Registration {
             source,
             socket,
             nonce: nonce.to_ne_bytes(),
-            give_up: now + PERSISTENCE,
+            give_up: now + MAX_DURATION,
             due: Some(now),
             unanswered: 0,
             expects_challenge: false,
@@ -94,7 +87,7 @@ impl Registration {
             address: self.address,
             body: Body::Register(cookie),
         };
-        // It counts as lost.
+        // A message that cannot be sent is treated as lost, and is sent again later.
         let _ = self.socket.send(&message.seal(&self.key));
     }
 
@@ -102,8 +95,8 @@ impl Registration {
         self.due = Some(Instant::now() + gap).filter(|due| *due < self.give_up);
     }
 
-    fn begin(&mut self) {
-        if self.unanswered == SILENCE {
+    fn request(&mut self) {
+        if self.unanswered == WARN_AFTER {
             let cause = format!(
                 "{} does not answer; is it running, and has it key {}?",
                 self.cache, self.key
@@ -111,18 +104,18 @@ impl Registration {
             record(&mut self.outcome, self.address, Err(cause));
         }
         self.send(Cookie::default());
-        self.plan(FIRST_GAP * (1 << self.unanswered.min(4)));
+        self.plan(INITIAL_TIMEOUT * (1 << self.unanswered.min(4)));
         (self.unanswered, self.expects_challenge) = (self.unanswered + 1, true);
     }
 
-    fn take(&mut self, body: Body) {
+    fn handle(&mut self, body: Body) {
         let cache = self.cache;
         let outcome = match body {
             Body::Challenge(cookie) if std::mem::take(&mut self.expects_challenge) => {
                 return self.send(cookie)
             }
             Body::Forward(syn) => match tcp_migrate::forward_request(syn.source(), syn.header()) {
-                // Anyone can send the cache a SYN with a token of their own.
+                // An unknown token gives ENOTCONN. That is not logged, since anyone can cause it.
                 Err(error) if error.kind() != ErrorKind::NotConnected => {
                     Err(format!("the kernel refuses a forwarded request: {error}"))
                 }
@@ -131,7 +124,7 @@ impl Registration {
             _ if self.unanswered == 0 => return,
             Body::Registered(left) => {
                 self.unanswered = 0;
-                self.plan(Duration::from_millis((left / 2).into()).max(FIRST_GAP));
+                self.plan(Duration::from_millis((left / 2).into()).max(INITIAL_TIMEOUT));
                 Ok(format!(
                     "{cache} forwards its Migrate SYNs to {}",
                     self.source
@@ -142,7 +135,7 @@ impl Registration {
                 Err(format!("{cache} does not let key {} register it", self.key))
             }
             Body::Refused(Refusal::Full) => {
-                self.unanswered = self.unanswered.max(SILENCE + 1);
+                self.unanswered = self.unanswered.max(WARN_AFTER + 1);
                 Err(format!("{cache} is full"))
             }
             Body::Register(_) | Body::Challenge(_) => return,
@@ -153,7 +146,7 @@ impl Registration {
     fn receive(&mut self) {
         let mut datagram = [0; LONGEST + 1];
         for _ in 0..BATCH {
-            // An ICMP error is no more than silence, since anyone could have sent it.
+            // An ICMP error is ignored, since anyone could have sent it.
             let Ok(length) = self.socket.recv(&mut datagram) else {
                 return;
             };
@@ -161,26 +154,26 @@ impl Registration {
             if let Some(message) = message
                 .filter(|message| (message.nonce, message.address) == (self.nonce, self.address))
             {
-                self.take(message.body);
+                self.handle(message.body);
             }
         }
     }
 }
 
 pub struct Registrar {
-    /// By the address that was left.
+    /// The key is the address that the host has left.
     registrations: HashMap<IpAddr, Registration>,
-    /// Has the socket of each.
-    epoll: Epoll,
-    /// How the latest went.
-    pub outcome: Outcome,
+    /// Watches the socket of each registration.
+    sockets: PollSet,
+    /// How the latest registration went.
+    pub outcome: Option<Outcome>,
 }
 
 impl Registrar {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
             registrations: HashMap::new(),
-            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            sockets: PollSet::new()?,
             outcome: None,
         })
     }
@@ -188,20 +181,17 @@ impl Registrar {
     fn register(
         &mut self,
         address: IpAddr,
-        settings: &Settings,
-        policy: &Policy<'_>,
-        paths: &mut Paths<'_>,
+        settings: &Redirect,
+        snapshot: &Snapshot<'_>,
     ) -> Result<(), String> {
         let mut way = Err(String::new());
         for cache in &settings.caches {
             way = way.or_else(|_| {
-                Ok((
-                    *cache,
-                    paths
-                        .best(&Flow::datagrams(*cache), None, policy)?
-                        .address
-                        .ip,
-                ))
+                let flow = Flow::datagrams(*cache);
+                snapshot
+                    .evaluate(|host| source::for_own_traffic(host, snapshot.config, &flow))
+                    .map(|source| (*cache, source.address.ip))
+                    .map_err(|obstacle| obstacle.to_string())
             });
         }
         let old = self.registrations.remove(&address);
@@ -210,8 +200,7 @@ impl Registrar {
             Some(old) if (old.cache, old.source, &old.key) == (cache, source, &settings.key) => old,
             _ => Registration::new(address, &settings.key, cache, source)
                 .and_then(|new| {
-                    self.epoll
-                        .add(&new.socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+                    self.sockets.add(&new.socket, EpollFlags::EPOLLIN, 0)?;
                     Ok(new)
                 })
                 .map_err(|error| error.to_string())?,
@@ -220,16 +209,16 @@ impl Registrar {
         Ok(())
     }
 
-    /// `left` has the addresses that are gone, and that connections are being moved from.
-    pub fn review(&mut self, config: &Config, paths: &mut Paths<'_>, left: &HashSet<IpAddr>) {
+    /// Keeps one registration for each address in `left` that a `[[redirect]]` covers.
+    pub fn review(&mut self, snapshot: &Snapshot<'_>, left: &HashSet<IpAddr>) {
         let serving = |address: IpAddr| {
-            let serves = |settings: &&Settings| {
+            let serves = |settings: &&Redirect| {
                 settings
                     .prefixes
                     .iter()
                     .any(|prefix| prefix.contains(address))
             };
-            config.redirects.iter().find(serves)
+            snapshot.config.redirects.iter().find(serves)
         };
         self.registrations
             .retain(|address, _| left.contains(address) && serving(*address).is_some());
@@ -237,7 +226,7 @@ impl Registrar {
             .iter()
             .filter_map(|address| Some((*address, serving(*address)?)))
         {
-            if let Err(cause) = self.register(address, settings, &Policy::general(config), paths) {
+            if let Err(cause) = self.register(address, settings, snapshot) {
                 record(
                     &mut self.outcome,
                     address,
@@ -254,12 +243,12 @@ impl Registrar {
             .min()
     }
 
-    /// Takes in what has come, and sends what is due.
+    /// Handles the datagrams that have come, and sends the requests that are due.
     pub fn serve(&mut self) {
         for registration in self.registrations.values_mut() {
             registration.receive();
             if registration.due.is_some_and(|due| due <= Instant::now()) {
-                registration.begin();
+                registration.request();
             }
             if registration.outcome.is_some() {
                 self.outcome.clone_from(&registration.outcome);
@@ -269,8 +258,8 @@ impl Registrar {
 }
 
 impl AsFd for Registrar {
-    /// Readable when there is something to serve.
+    /// The descriptor is readable when a cache has sent something.
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.epoll.0.as_fd()
+        self.sockets.as_fd()
     }
 }

@@ -49,7 +49,7 @@ fn read_host(mut table: Table<'_>, directory: &Path, earlier: &[Host]) -> Result
     table.finish()?;
     match key {
         Some(key) if !addresses.is_empty() => Ok(Host { key, addresses }),
-        _ => Err(table.objection("[[host]] needs `key_file` and `addresses`".into())),
+        _ => Err(table.error("[[host]] needs `key_file` and `addresses`".into())),
     }
 }
 
@@ -78,8 +78,8 @@ impl Config {
         }
         table.finish()?;
         match listen.filter(|listen| !listen.is_empty()) {
-            None => Err(table.objection("`listen` must give an address of this host".into())),
-            Some(_) if hosts.is_empty() => Err(table.objection("there is no [[host]]".into())),
+            None => Err(table.error("`listen` must give an address of this host".into())),
+            Some(_) if hosts.is_empty() => Err(table.error("there is no [[host]]".into())),
             Some(listen) => Ok(Self {
                 listen,
                 interface,

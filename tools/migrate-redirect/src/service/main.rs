@@ -1,22 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The redirection cache. `Documentation/redirect.rst` describes what it does.
+//! The redirection cache. See migrate-redirect(8).
 
 #![forbid(unsafe_code)]
 
 #[macro_use]
 extern crate migrate_host;
 
+mod capture;
 mod config;
+mod neighbour_proxy;
 mod server;
-mod stand_in;
-mod tap;
 
-use clap::{CommandFactory, Parser};
+use clap::Parser;
 use config::Config;
+use migrate_host::startup::{self, CommonOptions};
 use migrate_host::text::print;
 use migrate_redirect::key::Key;
-use std::error::Error;
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -36,15 +36,11 @@ struct Arguments {
         default_value = "/etc/migrate-redirect.toml"
     )]
     config: PathBuf,
-    /// Check the configuration and its key files, print the settings, and exit
-    #[arg(long)]
-    check: bool,
     /// Print a new key, and exit
     #[arg(long, exclusive = true)]
     new_key: bool,
-    /// Print a completion script, and exit
-    #[arg(long, value_name = "SHELL", exclusive = true)]
-    completions: Option<clap_complete::Shell>,
+    #[command(flatten)]
+    common: CommonOptions,
 }
 
 fn new_key() -> io::Result<Key> {
@@ -53,33 +49,15 @@ fn new_key() -> io::Result<Key> {
     Ok(Key::new(secret))
 }
 
-fn run(arguments: Arguments) -> Result<(), Box<dyn Error>> {
-    if let Some(shell) = arguments.completions {
-        let mut script = Vec::new();
-        clap_complete::generate(
-            shell,
-            &mut Arguments::command(),
-            "migrate-redirect",
-            &mut script,
-        );
-        return Ok(print(script)?);
-    }
-    if arguments.new_key {
-        return Ok(print(new_key()?.reveal())?);
-    }
-    let config = Config::load(&arguments.config)?;
-    if arguments.check {
-        return Ok(print(config.to_string())?);
-    }
-    Ok(server::run(&config, new_key()?)?)
-}
-
 fn main() -> ExitCode {
-    match run(Arguments::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(cause) => {
-            log!(Error, "{cause}");
-            ExitCode::FAILURE
-        }
+    let arguments = Arguments::parse();
+    if arguments.new_key {
+        return startup::exit_status(new_key().and_then(|key| print(key.reveal())));
     }
+    startup::run::<Arguments, _>(
+        &arguments.common,
+        &[],
+        || Config::load(&arguments.config),
+        |config, signals| server::run(&config, new_key()?, signals),
+    )
 }

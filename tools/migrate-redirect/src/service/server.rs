@@ -1,39 +1,38 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The event loop. While there is no entry it has no timer, and looks at no packet but its own.
+//! The event loop. While the cache is empty it sets no timer and captures no packets.
 
+use crate::capture::{self, SNAPLEN};
 use crate::config::Config;
-use crate::stand_in::StandIn;
-use crate::tap::{self, SNAP};
-use migrate_host::service::{notify, raise_file_limit};
+use crate::neighbour_proxy::NeighbourProxy;
+use migrate_host::service::notify;
 use migrate_host::text::listed;
 use migrate_redirect::cache::{Cache, Path};
 use migrate_redirect::key::Key;
 use migrate_redirect::message::{Body, Message, Refusal, Unverified, LONGEST};
 use nix::poll::{poll, PollFd, PollFlags, PollTimeout};
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::signalfd::SignalFd;
 use socket2::{Domain, Socket, Type};
 use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-/// Anyone can cause a complaint, so the log gets no more than one in this time.
-const QUIET: Duration = Duration::from_secs(1);
+/// Anyone on the network can cause a warning, so the log gets at most one in this time.
+const WARNING_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How many packets one socket may give before the others have their turn.
+/// How many packets are read from one socket before the others have their turn.
 const BATCH: usize = 64;
 
 struct Server<'a> {
     config: &'a Config,
     cache: Cache,
     started: Instant,
-    /// One for each address, so that a reply comes from where its request went.
+    /// Each address has its own socket, so that a reply comes from the address that was asked.
     listeners: Vec<(SocketAddr, UdpSocket)>,
-    tap: Option<Socket>,
-    stand_in: Option<StandIn>,
-    complained: Option<Instant>,
+    capture: Option<Socket>,
+    proxy: Option<NeighbourProxy>,
+    last_warning: Option<Instant>,
 }
 
 fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -42,7 +41,7 @@ fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
         Type::DGRAM.nonblocking(),
         None,
     )?;
-    // The address may come later than the service.
+    // The address may not be configured yet when the cache starts.
     match address {
         SocketAddr::V4(_) => socket.set_freebind_v4(true)?,
         SocketAddr::V6(_) => socket.set_freebind_v6(true)?,
@@ -52,9 +51,12 @@ fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 impl Server<'_> {
-    fn complain(&mut self, text: String) {
-        if self.complained.is_none_or(|last| last.elapsed() >= QUIET) {
-            self.complained = Some(Instant::now());
+    fn warn(&mut self, text: String) {
+        if self
+            .last_warning
+            .is_none_or(|last| last.elapsed() >= WARNING_INTERVAL)
+        {
+            self.last_warning = Some(Instant::now());
             log!(Warning, "{text}");
         }
     }
@@ -62,31 +64,32 @@ impl Server<'_> {
     fn send(&mut self, path: Path, datagram: &[u8]) {
         let listener = self.listeners.iter().find(|(own, _)| *own == path.cache);
         if let Some(Err(error)) = listener.map(|(_, socket)| socket.send_to(datagram, path.host)) {
-            self.complain(format!("cannot send to {}: {error}", path.host));
+            self.warn(format!("cannot send to {}: {error}", path.host));
         }
     }
 
-    fn attract(&mut self, address: IpAddr) -> io::Result<()> {
-        if self.tap.is_none() {
-            self.tap = Some(tap::syns()?);
+    /// Starts to capture the SYNs that are sent to `address`.
+    fn intercept(&mut self, address: IpAddr) -> io::Result<()> {
+        if self.capture.is_none() {
+            self.capture = Some(capture::syns()?);
         }
-        if self.stand_in.is_none() {
-            self.stand_in = self
+        if self.proxy.is_none() {
+            self.proxy = self
                 .config
                 .interface
                 .as_deref()
-                .map(StandIn::open)
+                .map(NeighbourProxy::open)
                 .transpose()?;
         }
-        self.stand_in
+        self.proxy
             .as_mut()
-            .map_or(Ok(()), |stand_in| stand_in.claim(address))
+            .map_or(Ok(()), |proxy| proxy.claim(address))
     }
 
     fn register(&mut self, datagram: &[u8], path: Path) {
         let (from, now) = (path.host, self.started.elapsed());
         let Some(unverified) = Unverified::parse(datagram) else {
-            return self.complain(format!("{from} sent a malformed message"));
+            return self.warn(format!("{from} sent a malformed message"));
         };
         let host = self
             .config
@@ -96,7 +99,7 @@ impl Server<'_> {
         let Some((host, message)) =
             host.and_then(|host| Some((host, unverified.verify(&host.key)?)))
         else {
-            return self.complain(format!("{from} sent a message without a valid key"));
+            return self.warn(format!("{from} sent a message without a valid key"));
         };
         let (key, address) = (&host.key, message.address);
         let own = self.config.listen.iter().any(|own| own.ip() == address);
@@ -106,17 +109,15 @@ impl Server<'_> {
         };
         match answer.body {
             Body::Refused(Refusal::Forbidden) => {
-                self.complain(format!("{address}: key {key} may not register it"))
+                self.warn(format!("{address}: key {key} may not register it"))
             }
-            Body::Refused(Refusal::Full) => {
-                self.complain(format!("{address}: max_entries is reached"))
-            }
-            _ if answer.new => match self.attract(address) {
+            Body::Refused(Refusal::Full) => self.warn(format!("{address}: max_entries is reached")),
+            _ if answer.new => match self.intercept(address) {
                 Ok(()) => log!(Info, "{address}: now at {from}, by key {key}"),
-                // The host asks again, or tries another cache.
+                // The host gets no answer, so it asks again or tries another cache.
                 Err(error) => {
                     self.cache.forget(address);
-                    return self.complain(format!("{address}: cannot take its packets: {error}"));
+                    return self.warn(format!("{address}: cannot take its packets: {error}"));
                 }
             },
             _ => {}
@@ -125,7 +126,8 @@ impl Server<'_> {
         self.send(path, &Message { body, ..message }.seal(key));
     }
 
-    /// A socket's errors are of the moment, such as a link that is down.
+    /// Handles the packets that have come. Errors are ignored, because their causes pass, as when
+    /// a link is down.
     fn serve(&mut self) {
         for index in 0..self.listeners.len() {
             for _ in 0..BATCH {
@@ -143,8 +145,12 @@ impl Server<'_> {
             }
         }
         for _ in 0..BATCH {
-            let mut packet = [0; SNAP];
-            let Some(Ok(length)) = self.tap.as_mut().map(|tap| tap.read(&mut packet)) else {
+            let mut packet = [0; SNAPLEN];
+            let Some(Ok(length)) = self
+                .capture
+                .as_mut()
+                .map(|capture| capture.read(&mut packet))
+            else {
                 break;
             };
             if let Some((path, datagram)) = self
@@ -154,23 +160,23 @@ impl Server<'_> {
                 self.send(path, &datagram);
             }
         }
-        if let Some(stand_in) = &mut self.stand_in {
-            let _ = (0..BATCH).try_for_each(|_| stand_in.hear());
+        if let Some(proxy) = &mut self.proxy {
+            let _ = (0..BATCH).try_for_each(|_| proxy.receive());
         }
     }
 
-    /// Returns the time until the next entry expires.
+    /// Removes the entries that have expired, and returns the time until the next one does.
     fn expire(&mut self) -> Option<Duration> {
         let now = self.started.elapsed();
         for address in self.cache.expire(now) {
             log!(Info, "{address}: expired");
-            if let Some(stand_in) = &mut self.stand_in {
-                stand_in.release(address);
+            if let Some(proxy) = &mut self.proxy {
+                proxy.release(address);
             }
         }
         let deadline = self.cache.deadline();
         if deadline.is_none() {
-            (self.tap, self.stand_in) = (None, None);
+            (self.capture, self.proxy) = (None, None);
         }
         Some(deadline?.saturating_sub(now))
     }
@@ -179,8 +185,8 @@ impl Server<'_> {
         let listeners = self.listeners.iter().map(|(_, socket)| socket.as_fd());
         let mut watched: Vec<_> = listeners
             .chain([signals.as_fd()])
-            .chain(self.tap.iter().map(AsFd::as_fd))
-            .chain(self.stand_in.iter().map(AsFd::as_fd))
+            .chain(self.capture.iter().map(AsFd::as_fd))
+            .chain(self.proxy.iter().map(AsFd::as_fd))
             .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
             .collect();
         let milliseconds = time.map(|time| time.as_micros().div_ceil(1000) as u16);
@@ -191,16 +197,16 @@ impl Server<'_> {
     }
 }
 
-pub fn run(config: &Config, secret: Key) -> io::Result<()> {
-    let mask = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
-    mask.thread_block()?;
-    let signals = SignalFd::with_flags(&mask, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
-    // An IPv6 entry may hold a descriptor.
-    raise_file_limit()?;
-
-    // What the first entry will need must fail now, if at all.
-    tap::syns()?;
-    config.interface.as_deref().map(StandIn::open).transpose()?;
+/// Runs until a signal comes. `secret` is the key for the cookies.
+pub fn run(config: &Config, secret: Key, signals: &SignalFd) -> io::Result<()> {
+    // These sockets are needed only once there is an entry. Try them now, so that a missing
+    // capability or interface is reported at the start.
+    capture::syns()?;
+    config
+        .interface
+        .as_deref()
+        .map(NeighbourProxy::open)
+        .transpose()?;
     let listeners = config.listen.iter().map(|address| match listen(*address) {
         Ok(socket) => Ok((*address, socket)),
         Err(error) => Err(io::Error::other(format!(
@@ -212,9 +218,9 @@ pub fn run(config: &Config, secret: Key) -> io::Result<()> {
         cache: Cache::new(secret, config.limits),
         started: Instant::now(),
         listeners: listeners.collect::<io::Result<_>>()?,
-        tap: None,
-        stand_in: None,
-        complained: None,
+        capture: None,
+        proxy: None,
+        last_warning: None,
     };
     log!(Info, "listening on {}", listed(&config.listen));
     notify("READY=1");
@@ -222,8 +228,7 @@ pub fn run(config: &Config, secret: Key) -> io::Result<()> {
     while signals.read_signal()?.is_none() {
         server.serve();
         let time = server.expire();
-        server.wait(&signals, time)?;
+        server.wait(signals, time)?;
     }
-    notify("STOPPING=1");
     Ok(())
 }

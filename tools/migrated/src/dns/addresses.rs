@@ -1,45 +1,55 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which addresses to publish.
+//! Chooses the addresses to publish, and the addresses to send the update from.
 
-use super::{Job, Settings};
-use crate::config::Config;
-use crate::paths::Paths;
+use crate::config::{Config, Dns};
+use crate::host::Host;
 use crate::policy::Policy;
+use crate::reason::Obstacle;
+use crate::snapshot::Snapshot;
+use crate::source;
 use migrate_host::network::{Address, Link};
 use migrate_host::routes::Flow;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-/// If the link of a published address has just lost its carrier, until when it may come back.
-pub(super) fn fading<'a>(
+#[derive(Clone, PartialEq)]
+pub(super) struct Update {
+    pub settings: Dns,
+    /// The addresses to publish.
+    pub addresses: Vec<IpAddr>,
+    /// The servers that have a route, each with the address to send from.
+    pub servers: Vec<(SocketAddr, IpAddr)>,
+}
+
+/// When `carrier_grace` ends, if the link of a published address has just lost its carrier.
+pub(super) fn end_of_grace<'a>(
     mut published: impl Iterator<Item = &'a IpAddr>,
-    config: &Config,
-    paths: &Paths<'_>,
+    Snapshot { host, config, .. }: &Snapshot<'_>,
 ) -> Option<Instant> {
     published.find_map(|ip| {
-        let (_, link) = paths.network.find(*ip).filter(|(_, link)| !link.running)?;
-        paths.grace(link, &Policy::general(config))
+        let (_, link) = host.network.find(*ip).filter(|(_, link)| !link.running)?;
+        host.end_of_grace(link, config)
     })
 }
 
-/// The address to send to `server` from, and the link that it is on, unless that is a tunnel or
-/// the server is this host.
+/// Returns the source address for an update to `server`, and the link that it leaves by. The link
+/// is `None` if it is a tunnel or the server is this host, since it then says nothing of where
+/// others can reach the host.
 fn reach<'a>(
     server: SocketAddr,
     policy: &Policy<'_>,
-    paths: &mut Paths<'a>,
-) -> Result<(IpAddr, Option<&'a Link>), String> {
+    host: &Host<'a>,
+) -> Result<(IpAddr, Option<&'a Link>), Obstacle> {
     let flow = Flow::datagrams(server);
-    let route = paths.routes.lookup(&flow, None);
+    let route = host.kernel.route(&flow, None);
     let indirect = route.filter(|route| {
         let tunnel = |link| policy.is_tunnel(link) && !policy.forbids(link);
-        route.local || paths.network.links.get(&route.link).is_some_and(tunnel)
+        route.local || host.network.links.get(&route.link).is_some_and(tunnel)
     });
     match indirect.and_then(|route| route.source) {
         Some(source) => Ok((source, None)),
-        None => paths
-            .best(&flow, None, policy)
+        None => source::for_own_traffic(host, policy.config, &flow)
             .map(|best| (best.address.ip, Some(best.link))),
     }
 }
@@ -49,38 +59,33 @@ fn is_publishable(address: &Address) -> bool {
     !address.temporary && !address.is_self_assigned()
 }
 
-/// One address of each family, from the link that the host is best reached on.
-pub(super) fn plan(
-    settings: &Settings,
-    config: &Config,
-    paths: &mut Paths<'_>,
-) -> Result<Job, String> {
+/// Chooses one address of each family, from the link on which the host is best reached.
+pub(super) fn plan(settings: &Dns, config: &Config, host: &Host<'_>) -> Result<Update, String> {
     let policy = Policy::general(config);
-    let (mut servers, mut outward, mut obstacle) = (Vec::new(), None, None);
+    let (mut servers, mut egress, mut obstacle) = (Vec::new(), None, None);
     for server in &settings.servers {
-        match reach(*server, &policy, paths) {
+        match reach(*server, &policy, host) {
             Ok((source, link)) => {
                 servers.push((*server, source));
-                outward = outward.or(link);
+                egress = egress.or(link);
             }
             Err(cause) => obstacle = obstacle.or(Some(cause)),
         }
     }
     if servers.is_empty() {
-        return Err(obstacle.unwrap_or_default());
+        return Err(obstacle.map(|it| it.to_string()).unwrap_or_default());
     }
 
     let candidates = || {
-        paths
-            .network
+        host.network
             .usable()
             .filter(|(address, _)| is_publishable(address))
     };
     let links = candidates().map(|(_, link)| link);
     let link = match &settings.interfaces[..] {
-        [] => outward.or_else(|| {
+        [] => egress.or_else(|| {
             links
-                .filter(|link| !policy.forbids(link) && !policy.is_tunnel(link) && !link.anchor)
+                .filter(|link| !policy.forbids(link) && !policy.is_tunnel(link) && !link.loopback)
                 .min_by_key(|link| (policy.rank(link), link.index))
         }),
         patterns => patterns.iter().find_map(|pattern| {
@@ -112,7 +117,7 @@ pub(super) fn plan(
     if addresses.is_empty() {
         return Err(format!("{} has no stable address", link.name));
     }
-    Ok(Job {
+    Ok(Update {
         settings: settings.clone(),
         addresses,
         servers,

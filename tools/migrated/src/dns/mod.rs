@@ -1,65 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps the host's name pointing at it, from a thread that no move ever waits for.
+//! Keeps the host's DNS name pointing at its current addresses. The updates are sent from a thread
+//! of their own, so that no move ever waits for a name server.
 
 mod addresses;
-mod key;
 mod tsig;
 mod update;
 
-pub use key::Key;
-
-use crate::config::{Config, Pattern};
-use crate::paths::Paths;
-use crate::tracker::backoff;
-use hickory_proto::rr::Name;
+use crate::backoff::backoff;
+use crate::poll::eventfd;
+use crate::snapshot::Snapshot;
+use addresses::Update;
+use migrate_host::report::Outcome;
 use migrate_host::text::listed;
-use nix::sys::eventfd::{EfdFlags, EventFd};
-use std::net::{IpAddr, SocketAddr};
+use nix::sys::eventfd::EventFd;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 use std::{io, thread};
 
-#[derive(Clone, PartialEq)]
-pub struct Settings {
-    pub name: Name,
-    pub zone: Name,
-    pub servers: Vec<SocketAddr>,
-    pub key: Key,
-    pub interfaces: Vec<Pattern>,
-}
-
-/// With or without its last dot, a name is absolute.
-pub fn parse_name(text: &str) -> Option<Name> {
-    let mut name = Name::from_ascii(text)
-        .ok()
-        .filter(|name| name.num_labels() > 0)?;
-    name.set_fqdn(true);
-    Some(name)
-}
-
-/// An update that is to be made.
-#[derive(Clone, PartialEq)]
-struct Job {
-    settings: Settings,
-    addresses: Vec<IpAddr>,
-    /// The servers that have a route, each with the address to send from.
-    servers: Vec<(SocketAddr, IpAddr)>,
-}
-
 #[derive(Default)]
 struct Mailbox {
-    /// `Some` is news for the thread: its next job, or that it has none.
-    next: Option<Option<Job>>,
-    outcome: Option<Result<String, String>>,
+    /// Orders that the thread has not read yet: an update to send, or `Some(None)` to stop trying.
+    next: Option<Option<Update>>,
+    outcome: Option<Outcome>,
 }
 
 struct Shared {
     mailbox: Mutex<Mailbox>,
     posted: Condvar,
-    /// Tells the event loop of a new outcome.
-    bell: EventFd,
+    /// The thread writes to this to tell the event loop of a new outcome.
+    done: EventFd,
 }
 
 impl Shared {
@@ -68,17 +39,23 @@ impl Shared {
     }
 
     /// Tries each server until one confirms. Returns whether one did.
-    fn attempt(&self, job: &Job) -> bool {
+    fn attempt(&self, update: &Update) -> bool {
         let superseded = || self.mailbox().next.is_some();
         let mut errors = Vec::new();
-        let done = job.servers.iter().any(|(server, source)| {
-            let result = update::send(&job.settings, &job.addresses, *server, *source, superseded);
+        let confirmed = update.servers.iter().any(|(server, source)| {
+            let result = update::send(
+                &update.settings,
+                &update.addresses,
+                *server,
+                *source,
+                superseded,
+            );
             result
                 .map_err(|error| errors.push(format!("{server}: {error}")))
                 .is_ok()
         });
-        let (name, addresses) = (&job.settings.name, listed(&job.addresses));
-        let outcome = match done {
+        let (name, addresses) = (&update.settings.name, listed(&update.addresses));
+        let outcome = match confirmed {
             true => Ok(format!("{name} is now {addresses}")),
             false if superseded() => return false,
             false => Err(format!("cannot update {name}: {}", errors.join("; "))),
@@ -89,23 +66,23 @@ impl Shared {
             mailbox.outcome = Some(outcome.clone());
         }
         drop(mailbox);
-        // The counter cannot fill up.
-        let _ = self.bell.write(1);
+        // This fails only if the counter is full, and the event loop keeps emptying it.
+        let _ = self.done.write(1);
         match outcome {
             Ok(text) => log!(Info, "dns: {text}"),
             Err(text) if !repeated => log!(Warning, "dns: {text}; will keep trying"),
             Err(_) => {}
         }
-        done
+        confirmed
     }
 
     fn serve(&self) {
-        let (mut job, mut failures) = (None, 0);
+        let (mut update, mut failures) = (None, 0);
         loop {
             let (mailbox, idle) = (self.mailbox(), |mailbox: &mut Mailbox| {
                 mailbox.next.is_none()
             });
-            let mut mailbox = match job {
+            let mut mailbox = match update {
                 None => self
                     .posted
                     .wait_while(mailbox, idle)
@@ -118,10 +95,10 @@ impl Shared {
                 }
             };
             if let Some(next) = mailbox.next.take() {
-                (job, failures) = (next, 0);
+                (update, failures) = (next, 0);
             }
             drop(mailbox);
-            job = job.filter(|job| !self.attempt(job));
+            update = update.filter(|update| !self.attempt(update));
             failures = failures.saturating_add(1);
         }
     }
@@ -129,17 +106,17 @@ impl Shared {
 
 pub struct Publisher {
     shared: Arc<Shared>,
-    /// What the thread was last told, or why there was nothing to tell it.
-    posted: Option<Result<Job, String>>,
+    /// The update that the thread was last given, or the reason why none could be made.
+    posted: Option<Result<Update, String>>,
 }
 
 impl Publisher {
     pub fn start() -> io::Result<Self> {
-        let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        let done = eventfd()?;
         let shared = Arc::new(Shared {
             mailbox: Mutex::default(),
             posted: Condvar::new(),
-            bell,
+            done,
         });
         let theirs = shared.clone();
         thread::Builder::new()
@@ -151,23 +128,23 @@ impl Publisher {
         })
     }
 
-    /// Has the records updated if they should change, or with `again` in any case. Returns when to
-    /// look next, if that is not left to events.
-    pub fn review(
-        &mut self,
-        config: &Config,
-        paths: &mut Paths<'_>,
-        again: bool,
-    ) -> Option<Instant> {
-        let wanted = match &config.dns {
+    /// Starts an update if the records should change, or with `again` in any case. While the link
+    /// of a published address may still get its carrier back, returns when to be called again.
+    pub fn review(&mut self, snapshot: &Snapshot<'_>, again: bool) -> Option<Instant> {
+        let wanted = match &snapshot.config.dns {
             None => None,
             Some(settings) => {
-                let published = self.posted.iter().flatten().flat_map(|job| &job.addresses);
-                if let Some(until) = addresses::fading(published, config, paths) {
+                let published = self
+                    .posted
+                    .iter()
+                    .flatten()
+                    .flat_map(|update| &update.addresses);
+                if let Some(until) = addresses::end_of_grace(published, snapshot) {
                     return Some(until);
                 }
-                let job = addresses::plan(settings, config, paths);
-                Some(job.map_err(|cause| format!("cannot update {}: {cause}", settings.name)))
+                let update =
+                    snapshot.evaluate(|host| addresses::plan(settings, snapshot.config, host));
+                Some(update.map_err(|cause| format!("cannot update {}: {cause}", settings.name)))
             }
         };
         if wanted == self.posted && !again {
@@ -179,10 +156,10 @@ impl Publisher {
         *self.shared.mailbox() = Mailbox {
             next: Some(wanted.clone().and_then(Result::ok)),
             outcome: wanted.clone().map(|wanted| {
-                wanted.and_then(|job| {
+                wanted.and_then(|update| {
                     Err(format!(
                         "the update of {} is not confirmed yet",
-                        job.settings.name
+                        update.settings.name
                     ))
                 })
             }),
@@ -192,19 +169,19 @@ impl Publisher {
         None
     }
 
-    pub fn outcome(&self) -> Option<Result<String, String>> {
+    pub fn outcome(&self) -> Option<Outcome> {
         self.shared.mailbox().outcome.clone()
     }
 
     pub fn acknowledge(&self) {
-        // It fails only if there is nothing to read.
-        let _ = self.shared.bell.read();
+        // This fails only if there is nothing to read.
+        let _ = self.shared.done.read();
     }
 }
 
 impl AsFd for Publisher {
-    /// Readable when there is a new outcome.
+    /// The descriptor is readable when there is a new outcome.
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.shared.bell.as_fd()
+        self.shared.done.as_fd()
     }
 }

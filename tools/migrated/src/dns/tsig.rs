@@ -2,7 +2,7 @@
 
 //! Signing a request and verifying its reply (RFC 8945).
 
-use super::Key;
+use crate::config::TsigKey;
 use hickory_proto::op::{Header, Message, Query};
 use hickory_proto::rr::rdata::tsig::{make_tsig_record, message_tbs, TSIG};
 use hickory_proto::rr::{RData, Record};
@@ -19,8 +19,8 @@ pub(super) fn now() -> u64 {
         .map_or(0, |time| time.as_secs())
 }
 
-/// Returns the signed message, and the MAC that the reply's must cover.
-pub(super) fn sign(mut message: Message, key: &Key) -> Result<(Vec<u8>, Vec<u8>), ProtoError> {
+/// Returns the signed message and its MAC, which the reply's MAC must cover.
+pub(super) fn sign(mut message: Message, key: &TsigKey) -> Result<(Vec<u8>, Vec<u8>), ProtoError> {
     let blank = TSIG::new(
         key.algorithm.clone(),
         now(),
@@ -41,11 +41,11 @@ pub(super) fn sign(mut message: Message, key: &Key) -> Result<(Vec<u8>, Vec<u8>)
 pub(super) struct Reply {
     pub header: Header,
     pub tsig: Option<TSIG>,
-    /// Its MAC is right, so it is the key holder's answer to this very request.
+    /// The reply's MAC is right, so it comes from a holder of the key and answers this request.
     pub authentic: bool,
 }
 
-pub(super) fn read(bytes: &[u8], key: &Key, request_mac: &[u8]) -> Result<Reply, ProtoError> {
+pub(super) fn read(bytes: &[u8], key: &TsigKey, request_mac: &[u8]) -> Result<Reply, ProtoError> {
     let mut decoder = BinDecoder::new(bytes);
     let header = Header::read(&mut decoder)?;
     let counts = header.counts;

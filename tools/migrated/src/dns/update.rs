@@ -3,7 +3,7 @@
 //! One dynamic update (RFC 2136), over UDP.
 
 use super::tsig::{self, Reply};
-use super::Settings;
+use crate::config::Dns;
 use hickory_proto::op::{Message, MessageType, OpCode, Query, UpdateMessage};
 use hickory_proto::rr::rdata::tsig::TsigError;
 use hickory_proto::rr::{DNSClass, RData, Record, RecordType};
@@ -12,13 +12,15 @@ use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+/// How long a server has to reply.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// How soon an exchange gives way to a newer one.
-const SLICE: Duration = Duration::from_millis(100);
+/// How often the wait for a reply checks whether a newer update has replaced this one.
+const CANCEL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Replaces both record sets in one transaction, so a family that the host has lost goes too.
-fn message(settings: &Settings, addresses: &[IpAddr]) -> Message {
+/// The update replaces the A and the AAAA records in one transaction, so that the record of an
+/// address family that the host has lost is removed too.
+fn message(settings: &Dns, addresses: &[IpAddr]) -> Message {
     let mut message = Message::query();
     message.metadata.op_code = OpCode::Update;
     message.metadata.recursion_desired = false;
@@ -80,9 +82,9 @@ fn verdict(reply: &Reply) -> Result<(), String> {
     }
 }
 
-/// Succeeds only on a signed reply that says so.
+/// Sends the update, and succeeds only if a signed reply confirms it.
 pub(super) fn send(
-    settings: &Settings,
+    settings: &Dns,
     addresses: &[IpAddr],
     server: SocketAddr,
     source: IpAddr,
@@ -93,11 +95,11 @@ pub(super) fn send(
     let (request, mac) = tsig::sign(message, &settings.key)?;
     let socket = UdpSocket::bind((source, 0))?;
     socket.connect(server)?;
-    socket.set_read_timeout(Some(SLICE))?;
+    socket.set_read_timeout(Some(CANCEL_INTERVAL))?;
     socket.send(&request)?;
 
     let (started, mut buffer, mut trouble) = (Instant::now(), [0; 4096], String::from("no reply"));
-    while started.elapsed() < PATIENCE && !superseded() {
+    while started.elapsed() < REPLY_TIMEOUT && !superseded() {
         let length = match socket.recv(&mut buffer) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
@@ -116,7 +118,7 @@ pub(super) fn send(
             continue;
         }
         match verdict(&reply) {
-            // Anyone could have sent it, so the real reply may still come.
+            // Anyone could have sent an unsigned error, so the real reply may still come.
             Err(cause) if !reply.authentic => trouble = cause,
             verdict => return Ok(verdict?),
         }

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Draws the packets for an address to a host that is not the link's router.
+//! Answers ARP and neighbour discovery for registered addresses. A cache that is not the link's
+//! router would otherwise never see the packets for them.
 
-use crate::tap::{self, SNAP};
+use crate::capture::{self, SNAPLEN};
 use migrate_redirect::neighbour::{self, solicited_node, Heard, Mac};
 use nix::ifaddrs::getifaddrs;
 use nix::libc::ARPHRD_ETHER;
@@ -13,15 +14,16 @@ use std::io::{self, Read};
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-pub struct StandIn {
+pub struct NeighbourProxy {
     socket: Socket,
     index: u32,
     mac: Mac,
-    /// An IPv6 address has a socket that keeps this host in its solicited-node group.
+    /// The addresses to answer for. Each IPv6 address has a socket that keeps this host in the
+    /// address's solicited-node multicast group.
     claims: HashMap<IpAddr, Option<Socket>>,
 }
 
-impl StandIn {
+impl NeighbourProxy {
     pub fn open(interface: &str) -> io::Result<Self> {
         let link = getifaddrs()?
             .filter(|entry| entry.interface_name == interface)
@@ -30,7 +32,7 @@ impl StandIn {
             .ok_or_else(|| {
                 io::Error::other(format!("there is no Ethernet interface {interface}"))
             })?;
-        let socket = tap::neighbours()?;
+        let socket = capture::neighbours()?;
         bind(socket.as_raw_fd(), &link)?;
         Ok(Self {
             socket,
@@ -60,9 +62,10 @@ impl StandIn {
         self.claims.remove(&address);
     }
 
-    /// Answers a question about a claimed address, and gives way to a host that takes one.
-    pub fn hear(&mut self) -> io::Result<()> {
-        let mut frame = [0; SNAP];
+    /// Reads one frame. Answers it if it asks for a claimed address, and gives up the claim if it
+    /// shows that another host has taken the address.
+    pub fn receive(&mut self) -> io::Result<()> {
+        let mut frame = [0; SNAPLEN];
         let length = (&self.socket).read(&mut frame)?;
         let Some(heard) = Heard::parse(&frame[..length]).filter(|heard| heard.sender != self.mac)
         else {
@@ -86,7 +89,7 @@ impl StandIn {
     }
 }
 
-impl AsFd for StandIn {
+impl AsFd for NeighbourProxy {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
     }

@@ -8,7 +8,10 @@
 //! use it for its own traffic. So an address counts as the host's own if Linux would have picked it
 //! as the source on its link when the connection began.
 
-use crate::paths::Paths;
+#[cfg(test)]
+mod tests;
+
+use crate::host::Host;
 use migrate_host::network::{Address, Link};
 use migrate_host::routes::Flow;
 use migrate_host::sockets::Socket;
@@ -30,15 +33,15 @@ fn distant_flow(ipv4: bool) -> Flow {
 
 /// Whether the link only holds addresses, while the host's traffic leaves by other links.
 fn only_holds_addresses(link: &Link) -> bool {
-    link.anchor || link.vrrp
+    link.loopback || link.vrrp
 }
 
 /// The source that Linux picks for `flow` on `link`.
-fn source_on(link: &Link, mut flow: Flow, paths: &mut Paths<'_>) -> Option<IpAddr> {
+fn source_on(link: &Link, mut flow: Flow, host: &Host<'_>) -> Option<IpAddr> {
     if !only_holds_addresses(link) {
         flow.device = link.index;
     }
-    let route = paths.routes.lookup(&flow, None);
+    let route = host.kernel.route(&flow, None);
     route.filter(|route| !route.local)?.source
 }
 
@@ -58,10 +61,10 @@ fn is_primary(address: &Address, siblings: &[&Address], link: &Link, pick: Optio
 }
 
 /// Classifies the addresses that the host has now.
-pub fn primaries(paths: &mut Paths<'_>) -> Primaries {
+pub fn primaries(host: &Host<'_>) -> Primaries {
     let mut primaries = Primaries::new();
     let mut groups = BTreeMap::<_, (_, Vec<_>)>::new();
-    for (address, link) in paths.network.assigned() {
+    for (address, link) in host.network.assigned() {
         if address.global {
             let group = groups.entry((link.index, address.ip.is_ipv4()));
             group.or_insert((link, Vec::new())).1.push(address);
@@ -72,7 +75,7 @@ pub fn primaries(paths: &mut Paths<'_>) -> Primaries {
     for ((_, ipv4), (link, addresses)) in groups {
         // Moves wait for this function, so the kernel is asked only where its answer matters.
         let matters = only_holds_addresses(link) || (ipv4 && addresses.len() > 1);
-        let pick = matters.then(|| source_on(link, distant_flow(ipv4), paths));
+        let pick = matters.then(|| source_on(link, distant_flow(ipv4), host));
         for address in &addresses {
             // An address that is on several links is primary if it is so on any.
             *primaries.entry(address.ip).or_default() |=
@@ -82,27 +85,28 @@ pub fn primaries(paths: &mut Paths<'_>) -> Primaries {
     primaries
 }
 
+/// Whether the peer seems to have opened the connection. The listener may have closed since, as
+/// when a demoted server shuts down, and then only the port tells.
+fn is_incoming(socket: &Socket, host: &Host<'_>) -> bool {
+    socket.accepted || !host.kernel.is_ephemeral(socket.name.local.port())
+}
+
 /// Whether a connection that the daemon sees for the first time is to a service address.
 ///
 /// The daemon lists all connections after each change, so a new one began before the latest change.
 /// `before` describes that time, and `now` the present. Both include addresses that have gone.
-pub fn is_service(
-    socket: &Socket,
-    before: &Primaries,
-    now: &Primaries,
-    paths: &mut Paths<'_>,
-) -> bool {
+pub fn is_service(socket: &Socket, before: &Primaries, now: &Primaries, host: &Host<'_>) -> bool {
     let local = socket.name.local.ip();
     if before.get(&local).or(now.get(&local)) == Some(&true) {
         return false;
     }
     // Linux may pick the address for this peer alone, as it does in a link's second subnet.
     let unchanged = now.get(&local) == Some(&false);
-    let link = paths.network.find(local).filter(|_| unchanged);
-    match link.and_then(|(_, link)| source_on(link, socket.flow, paths)) {
+    let link = host.network.find(local).filter(|_| unchanged);
+    match link.and_then(|(_, link)| source_on(link, socket.flow, host)) {
         Some(source) => source != local,
         // It is too late to ask. Leaving an incoming connection is no worse than plain TCP, and
         // an outgoing one most likely got its address from Linux.
-        None => socket.incoming,
+        None => is_incoming(socket, host),
     }
 }

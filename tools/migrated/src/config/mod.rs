@@ -1,21 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The configuration file.
+//! The configuration file. migrated.toml(5) describes each setting.
 
-use crate::dns::{self, Key};
-use crate::redirect;
+mod domain;
+mod tsig_key;
+
+pub use tsig_key::TsigKey;
+
 use hickory_proto::rr::Name;
 use migrate_host::input::{self, Fault};
-use migrate_host::selector::{self, Selector};
+use migrate_host::selector::{self, Prefix, Selector};
 use migrate_host::settings::{endpoint, file, flag, seconds, string, DeValue, Table};
 use migrate_host::text::listed;
 use std::fmt;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
 const DEFAULT_PATH: &str = "/etc/migrated.toml";
 
-/// A link's name, with `*` and `?`.
+/// A link's name, which may contain the wildcards `*` and `?`.
 pub type Pattern = wildmatch::WildMatch;
 
 pub struct Config {
@@ -28,10 +32,11 @@ pub struct Config {
     pub skip_dead_routes: bool,
     pub announce: bool,
     pub rules: Vec<Rule>,
-    pub redirects: Vec<redirect::Settings>,
-    pub dns: Option<dns::Settings>,
+    pub redirects: Vec<Redirect>,
+    pub dns: Option<Dns>,
 }
 
+/// A `[[rule]]` section. Where a field is `None`, the general setting applies.
 pub struct Rule {
     pub selector: Selector,
     pub prefer: Option<Vec<Pattern>>,
@@ -42,6 +47,24 @@ pub struct Rule {
     pub enter_tunnel: bool,
     pub announce: Option<bool>,
     pub peer_name: Option<String>,
+}
+
+/// A `[[redirect]]` section.
+pub struct Redirect {
+    pub prefixes: Vec<Prefix>,
+    /// The first of these that has a route is used.
+    pub caches: Vec<SocketAddr>,
+    pub key: migrate_redirect::key::Key,
+}
+
+/// The `[dns]` section.
+#[derive(Clone, PartialEq)]
+pub struct Dns {
+    pub name: Name,
+    pub zone: Name,
+    pub servers: Vec<SocketAddr>,
+    pub key: TsigKey,
+    pub interfaces: Vec<Pattern>,
 }
 
 fn pattern(value: &DeValue<'_>) -> Result<Pattern, String> {
@@ -55,21 +78,21 @@ fn pattern(value: &DeValue<'_>) -> Result<Pattern, String> {
     Ok(Pattern::new(text))
 }
 
-fn domain(value: &DeValue<'_>) -> Result<Name, String> {
+fn domain_name(value: &DeValue<'_>) -> Result<Name, String> {
     let text = string(value)?;
-    dns::parse_name(text).ok_or_else(|| format!("`{text}` is not a domain name in ASCII"))
+    domain::parse(text).ok_or_else(|| format!("`{text}` is not a domain name in ASCII"))
 }
 
-/// It goes to the system's resolver as it is written, so the search list applies.
+/// The name is given to the system's resolver as it is written, so that the search list applies.
 fn host_name(value: &DeValue<'_>) -> Result<String, String> {
     let text = string(value)?;
     match selector::address(text) {
         Some(_) => Err(format!("`{text}` is an address, and this takes a name")),
-        None => domain(value).map(|_| text.into()),
+        None => domain_name(value).map(|_| text.into()),
     }
 }
 
-fn read_redirect(mut table: Table<'_>, directory: &Path) -> Result<redirect::Settings, Fault> {
+fn read_redirect(mut table: Table<'_>, directory: &Path) -> Result<Redirect, Fault> {
     let prefixes = table.matcher("prefix")?;
     let caches = table
         .many("cache", |value| endpoint(value, migrate_redirect::PORT))?
@@ -79,12 +102,12 @@ fn read_redirect(mut table: Table<'_>, directory: &Path) -> Result<redirect::Set
     })?;
     table.finish()?;
     match key {
-        Some(key) if !prefixes.is_empty() && !caches.is_empty() => Ok(redirect::Settings {
+        Some(key) if !prefixes.is_empty() && !caches.is_empty() => Ok(Redirect {
             prefixes,
             caches,
             key,
         }),
-        _ => Err(table.objection("[[redirect]] needs `prefix`, `cache` and `key_file`".into())),
+        _ => Err(table.error("[[redirect]] needs `prefix`, `cache` and `key_file`".into())),
     }
 }
 
@@ -106,28 +129,28 @@ fn read_rule(mut table: Table<'_>) -> Result<Rule, Fault> {
     table.finish()?;
     if rule.peer_name.is_some() && rule.selector.is_empty() {
         let cause = "peer_name needs a port, peer or user that picks out the connections to it";
-        return Err(table.objection(cause.into()));
+        return Err(table.error(cause.into()));
     }
     if rule.enter_tunnel && rule.selector.is_empty() {
         let cause =
             "enter_tunnel needs a port, peer or user that leaves out the tunnel's own transport";
-        return Err(table.objection(cause.into()));
+        return Err(table.error(cause.into()));
     }
     Ok(rule)
 }
 
-fn read_dns(mut table: Table<'_>, directory: &Path) -> Result<dns::Settings, Fault> {
-    let name = table.one("name", domain)?;
-    let zone = table.one("zone", domain)?;
+fn read_dns(mut table: Table<'_>, directory: &Path) -> Result<Dns, Fault> {
+    let name = table.one("name", domain_name)?;
+    let zone = table.one("zone", domain_name)?;
     let servers = table
         .many("server", |value| endpoint(value, 53))?
         .filter(|servers| !servers.is_empty());
-    let key = table.one("key_file", |value| Key::load(&file(value, directory)?))?;
+    let key = table.one("key_file", |value| TsigKey::load(&file(value, directory)?))?;
     let interfaces = table.many("interfaces", pattern)?.unwrap_or_default();
     table.finish()?;
-    let missing = |key| table.objection(format!("[dns] needs `{key}`"));
+    let missing = |key| table.error(format!("[dns] needs `{key}`"));
     let name = name.ok_or_else(|| missing("name"))?;
-    Ok(dns::Settings {
+    Ok(Dns {
         zone: zone.unwrap_or_else(|| name.base_name()),
         name,
         servers: servers.ok_or_else(|| missing("server"))?,
@@ -137,7 +160,7 @@ fn read_dns(mut table: Table<'_>, directory: &Path) -> Result<dns::Settings, Fau
 }
 
 impl Config {
-    /// Only the default file may be absent.
+    /// Reads the file at `path`, or with `None` the default file. Only that one may be absent.
     pub fn load(path: Option<&Path>) -> Result<Self, String> {
         let absent = path.is_none() && matches!(Path::new(DEFAULT_PATH).try_exists(), Ok(false));
         let path = path.unwrap_or(Path::new(DEFAULT_PATH));
@@ -148,12 +171,13 @@ impl Config {
         }
     }
 
-    /// Whether a new connection may belong elsewhere than the kernel has put it, or have a rule.
+    /// Whether a new connection may match a rule, or belong on another link than Linux has picked.
     pub fn is_selective(&self) -> bool {
         !(self.prefer.is_empty() && self.never.is_empty() && self.rules.is_empty())
     }
 
-    fn parse(text: &str, directory: &Path) -> Result<Self, Fault> {
+    /// Relative paths in `text` start at `directory`.
+    pub fn parse(text: &str, directory: &Path) -> Result<Self, Fault> {
         let mut table = Table::parse(text)?;
         let mut config = Self {
             prefer: table.many("prefer", pattern)?.unwrap_or_default(),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A netlink socket.
+//! A netlink socket, with requests and dumps.
 
 use netlink_packet_core::{
     DoneBuffer, ErrorBuffer, NetlinkBuffer, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
@@ -18,17 +18,17 @@ pub(crate) fn malformed(error: impl ToString) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, error.to_string())
 }
 
-pub(crate) struct Channel {
+pub(crate) struct Netlink {
     pub(crate) socket: Socket,
     buffer: Vec<u8>,
     sequence: u32,
 }
 
-impl Channel {
+impl Netlink {
     pub(crate) fn open(protocol: isize) -> io::Result<Self> {
         let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
-        // A connected socket hears from nobody but the kernel.
+        // Once connected, the socket receives only from the kernel, and not from other processes.
         socket.connect(&SocketAddr::new(0, 0))?;
         Ok(Self {
             socket,
@@ -37,7 +37,7 @@ impl Channel {
         })
     }
 
-    /// Passes on each message of one datagram.
+    /// Reads one datagram, and calls `each` for every message in it.
     pub(crate) fn receive(
         &mut self,
         mut each: impl FnMut(Message<'_>) -> io::Result<()>,
@@ -75,7 +75,8 @@ impl Channel {
         message.serialize(&mut bytes);
         self.socket.send(&bytes, 0)?;
 
-        // A dump is read to its end even after an error, or the next could not begin.
+        // A dump is read to its end even after an error, because until then the socket refuses
+        // another.
         let (mut code, mut consistent, mut result) = (None, true, Ok(()));
         while code.is_none() {
             self.receive(|reply| {
@@ -120,7 +121,7 @@ impl Channel {
         answer.ok_or_else(|| malformed("the kernel's answer is empty"))
     }
 
-    /// Starts again if the objects change under the dump.
+    /// Lists all objects of a kind, and starts again if they change during the listing.
     pub(crate) fn dump<T>(
         &mut self,
         request: impl NetlinkSerializable + Clone,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The key file that `tsig-keygen` writes. No message quotes it, since any word may be the secret.
+//! The key file that `tsig-keygen` writes. No error message quotes the file, because any word
+//! in it may be the secret.
 
 use hickory_proto::rr::rdata::tsig::TsigAlgorithm;
 use hickory_proto::rr::Name;
@@ -9,43 +10,16 @@ use hmac::{Hmac, Mac};
 use migrate_host::input::{self, Fault};
 use std::fmt;
 use std::path::Path;
+use subtle::ConstantTimeEq;
 
 const CONTENTS: &str = "a key has one `algorithm` and one `secret`";
 
-/// Has no `Debug`, and displays without its secret.
+/// To keep the secret out of logs, a key has no `Debug`, and its `Display` leaves the secret out.
 #[derive(Clone, PartialEq)]
-pub struct Key {
+pub struct TsigKey {
     pub name: Name,
     pub algorithm: TsigAlgorithm,
     secret: Vec<u8>,
-}
-
-/// Runs `$action` with `$mac` as a keyed MAC that has taken in `$data`.
-macro_rules! with_mac {
-    ($key:expr, $data:expr, |$mac:ident| $action:expr) => {
-        match $key.algorithm {
-            TsigAlgorithm::HmacSha1 => {
-                let $mac = $key.mac::<Hmac<sha1::Sha1>>($data);
-                $action
-            }
-            TsigAlgorithm::HmacSha224 => {
-                let $mac = $key.mac::<Hmac<sha2::Sha224>>($data);
-                $action
-            }
-            TsigAlgorithm::HmacSha384 => {
-                let $mac = $key.mac::<Hmac<sha2::Sha384>>($data);
-                $action
-            }
-            TsigAlgorithm::HmacSha512 => {
-                let $mac = $key.mac::<Hmac<sha2::Sha512>>($data);
-                $action
-            }
-            _ => {
-                let $mac = $key.mac::<Hmac<sha2::Sha256>>($data);
-                $action
-            }
-        }
-    };
 }
 
 /// Splits text in the syntax of `named.conf` into words, each with its line.
@@ -121,7 +95,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-impl Key {
+impl TsigKey {
     pub fn load(path: &Path) -> Result<Self, String> {
         input::load(path, Self::parse)
     }
@@ -132,7 +106,7 @@ impl Key {
             line: 1,
         };
         reader.expect("key")?;
-        let name = reader.next("the key's name", super::parse_name)?;
+        let name = reader.next("the key's name", super::domain::parse)?;
         reader.expect("{")?;
         let (mut kind, mut bytes) = (None, None);
         loop {
@@ -168,23 +142,28 @@ impl Key {
         }
     }
 
-    fn mac<M: Mac + KeyInit>(&self, data: &[u8]) -> M {
-        <M as Mac>::new_from_slice(&self.secret)
-            .expect("HMAC takes a key of any length")
-            .chain_update(data)
+    fn mac<M: Mac + KeyInit>(&self, data: &[u8]) -> Vec<u8> {
+        let mac = <M as Mac>::new_from_slice(&self.secret).expect("HMAC takes a key of any length");
+        mac.chain_update(data).finalize().into_bytes().to_vec()
     }
 
     pub fn sign(&self, data: &[u8]) -> Vec<u8> {
-        with_mac!(self, data, |mac| mac.finalize().into_bytes().to_vec())
+        match self.algorithm {
+            TsigAlgorithm::HmacSha1 => self.mac::<Hmac<sha1::Sha1>>(data),
+            TsigAlgorithm::HmacSha224 => self.mac::<Hmac<sha2::Sha224>>(data),
+            TsigAlgorithm::HmacSha384 => self.mac::<Hmac<sha2::Sha384>>(data),
+            TsigAlgorithm::HmacSha512 => self.mac::<Hmac<sha2::Sha512>>(data),
+            _ => self.mac::<Hmac<sha2::Sha256>>(data),
+        }
     }
 
-    /// Takes constant time.
+    /// Checks a MAC in constant time, so that the time does not tell how much of it was right.
     pub fn verifies(&self, data: &[u8], tag: &[u8]) -> bool {
-        with_mac!(self, data, |mac| mac.verify_slice(tag).is_ok())
+        self.sign(data).ct_eq(tag).into()
     }
 }
 
-impl fmt::Display for Key {
+impl fmt::Display for TsigKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,

@@ -12,8 +12,8 @@ use nix::libc::{
 use socket2::{Domain, SockFilter, Socket, Type};
 use std::io;
 
-/// Enough of a packet for the longest IP and TCP headers.
-pub const SNAP: usize = 120;
+/// How much of a packet is captured: enough for the longest IP and TCP headers.
+pub const SNAPLEN: usize = 120;
 
 const PACKET_TYPE: u32 = (SKF_AD_OFF + SKF_AD_PKTTYPE) as u32;
 const PROTOCOL: u32 = (SKF_AD_OFF + SKF_AD_PROTOCOL) as u32;
@@ -42,7 +42,7 @@ fn open(kind: Type, filter: &[SockFilter]) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Gives the SYNs that any link hands to this host, from their IP header on.
+/// Captures the SYNs that arrive on any link, from their IP header on.
 pub fn syns() -> io::Result<Socket> {
     let filter = [
         load(BPF_B, PACKET_TYPE),
@@ -60,13 +60,13 @@ pub fn syns() -> io::Result<Socket> {
         step(BPF_LD | BPF_B | BPF_IND, 13),
         step(BPF_ALU | BPF_AND, FLAGS.into()),
         test(SYN, 0, 1),
-        step(BPF_RET, SNAP as u32),
+        step(BPF_RET, SNAPLEN as u32),
         step(BPF_RET, 0),
     ];
     open(Type::DGRAM, &filter)
 }
 
-/// Gives the Ethernet frames of other hosts' ARP and neighbour discovery.
+/// Captures the Ethernet frames of other hosts' ARP and neighbour discovery.
 pub fn neighbours() -> io::Result<Socket> {
     let filter = [
         load(BPF_B, PACKET_TYPE),
@@ -79,7 +79,7 @@ pub fn neighbours() -> io::Result<Socket> {
         load(BPF_B, 54),
         test(SOLICITATION, 1, 0),
         test(ADVERTISEMENT, 0, 1),
-        step(BPF_RET, SNAP as u32),
+        step(BPF_RET, SNAPLEN as u32),
         step(BPF_RET, 0),
     ];
     open(Type::RAW, &filter)
