@@ -135,9 +135,7 @@ impl<P: Platform> Connection<P> {
     }
 
     fn return_idle_parts(&mut self) {
-        if self.core.keys.is_derived() {
-            self.exchange.take_if(|exchange| exchange.is_idle());
-        }
+        self.exchange.take_if(|exchange| exchange.is_idle());
         self.migration.take_if(|migration| migration.is_idle());
         self.lists.take_if(|lists| lists.is_unused());
     }

@@ -117,9 +117,10 @@ impl<P: Platform> Connection<P> {
             exchange.owe_message(cx.now);
         }
         if self.curve == Curve::Insecure {
+            exchange.end_derivation();
             self.core.keys.install(&Key::default());
-        } else if exchange.has_peer_key() {
-            exchange.schedule_derivation(cx.now.after(Self::DERIVE_DELAY));
+        } else {
+            exchange.derive_by(cx.now.after(Self::DERIVE_DELAY));
         }
     }
 
@@ -152,7 +153,7 @@ impl<P: Platform> Connection<P> {
             } else {
                 Self::DERIVE_DELAY
             };
-            exchange.schedule_derivation(cx.now.after(delay));
+            exchange.derive_by(cx.now.after(delay));
         }
     }
 

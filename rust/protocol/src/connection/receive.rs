@@ -118,7 +118,7 @@ impl<P: Platform> Connection<P> {
         // Without the key this copy is lost, but the peer sends another.
         if !keys.is_derived() {
             if let Some(exchange) = exchange {
-                exchange.hurry_derivation(cx.now);
+                exchange.derive_by(cx.now);
             }
             return;
         }

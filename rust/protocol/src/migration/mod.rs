@@ -199,7 +199,7 @@ impl Step<'_> {
 
     fn hurry_derivation(&mut self) {
         if let Some(exchange) = &mut self.exchange {
-            exchange.hurry_derivation(self.cx.now);
+            exchange.derive_by(self.cx.now);
         }
     }
 

@@ -40,6 +40,8 @@ pub(crate) struct Exchange {
     sent: u8,
     send_at: Instant,
     derive_at: Instant,
+    /// The shared key has been derived, or is no longer wanted.
+    derived: bool,
 }
 
 impl Exchange {
@@ -62,6 +64,7 @@ impl Exchange {
             sent: 0,
             send_at: Instant::NEVER,
             derive_at: Instant::NEVER,
+            derived: false,
         }
     }
 
@@ -78,7 +81,10 @@ impl Exchange {
 
     /// An exchange that is over, and only tells the peer so when that repeats a Key message.
     pub(crate) fn finished() -> Self {
-        Self::new(Curve::Insecure, KeyPair::default(), [0; 32])
+        Self {
+            derived: true,
+            ..Self::new(Curve::Insecure, KeyPair::default(), [0; 32])
+        }
     }
 
     pub(crate) fn public_key(&self) -> &[u8; 32] {
@@ -99,9 +105,9 @@ impl Exchange {
         self.has_peer_key() && self.acked == KEY_SIZE
     }
 
-    /// Whether it has nothing more to send.
+    /// Whether it has nothing more to send or to derive.
     pub(crate) fn is_idle(&self) -> bool {
-        self.is_complete() && self.send_at == Instant::NEVER
+        self.derived && self.is_complete() && self.send_at == Instant::NEVER
     }
 
     /// Notes that the peer has made a proof with the shared key, and so has all of our public one.
@@ -232,31 +238,31 @@ impl Exchange {
 
 /// Deriving the shared key.
 impl Exchange {
-    /// When the worker is to derive the key. It is never, unless both public keys are here and
-    /// the shared one is not.
+    fn can_derive(&self) -> bool {
+        self.has_peer_key() && !self.derived
+    }
+
+    /// When the worker is to derive the key, or never.
     pub(crate) fn derive_at(&self) -> Instant {
         self.derive_at
     }
 
-    pub(crate) fn schedule_derivation(&mut self, due: Instant) {
-        self.derive_at = due;
-    }
-
-    /// Brings a scheduled derivation forward, because something needs the key now.
-    pub(crate) fn hurry_derivation(&mut self, now: Instant) {
-        if self.derive_at != Instant::NEVER {
-            self.derive_at = self.derive_at.min(now);
+    /// Has the worker derive the key no later than `due`, if the peer's public key is here.
+    pub(crate) fn derive_by(&mut self, due: Instant) {
+        if self.can_derive() {
+            self.derive_at = self.derive_at.min(due);
         }
     }
 
-    /// What the worker has to compute, if a derivation is scheduled.
+    /// What the worker has to compute, if that is possible and still wanted.
     pub(crate) fn agreement(&self, curve: Curve) -> Option<Agreement> {
-        (self.derive_at != Instant::NEVER).then(|| self.own.agreement(curve, self.peer))
+        self.can_derive()
+            .then(|| self.own.agreement(curve, self.peer))
     }
 
     /// Wipes our private key, which is of no more use once the shared key has been derived.
     pub(crate) fn end_derivation(&mut self) {
         self.own.secret = Default::default();
-        self.derive_at = Instant::NEVER;
+        (self.derive_at, self.derived) = (Instant::NEVER, true);
     }
 }
