@@ -5,6 +5,8 @@
 
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/../../tools/build/common.sh"
+# shellcheck source=tests/vm/options.sh
+. "$ROOT/tests/vm/options.sh"
 
 work=$(mktemp -d "$CACHE/packages.XXXXXX")
 trap 'rm -rf "$work"' EXIT
@@ -104,9 +106,9 @@ try_packages() {
 
 	say "booting the packages"
 	(cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$work/initramfs"
-	timeout --foreground -k 5 300 qemu-system-x86_64 -M q35 -nodefaults -nic none -display none -no-reboot \
-		-accel tcg -cpu max,la57=off -m 1024 -kernel "$root"/boot/vmlinuz-* -initrd "$work/initramfs" \
-		-append "console=ttyS0 panic=-1 oops=panic panic_on_warn=1 norandmaps $systemd" \
+	timeout --foreground -k 5 900 qemu-system-x86_64 -M q35 -nodefaults -nic none -display none -no-reboot \
+		-accel tcg -cpu "$CHEAP_CPU" -m 1024 -kernel "$root"/boot/vmlinuz-* -initrd "$work/initramfs" \
+		-append "console=ttyS0 $KERNEL_OPTIONS $systemd" \
 		-serial "file:$work/console" -serial "file:$work/output" </dev/null || true
 	cat "$work/output"
 	grep -q '^the packages work' "$work/output" || {

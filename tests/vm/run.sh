@@ -5,10 +5,8 @@
 
 # shellcheck source=tools/build/common.sh
 . "$(dirname "$0")/../../tools/build/common.sh"
-
-# QEMU emulates vector instructions and byte-wise string instructions slowly. Programs
-# avoid both on a CPU that does not advertise them.
-CHEAP_CPU=qemu64,+rdrand,+aes,+pclmulqdq,+ssse3,+sse4.1,+popcnt
+# shellcheck source=tests/vm/options.sh
+. "$ROOT/tests/vm/options.sh"
 
 run=${1:-}
 if [ -n "$run" ]; then
@@ -117,10 +115,9 @@ if [ "${CLOCK:-}" = fast ]; then
 else
 	qemu+=(-virtfs "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap")
 fi
-# With random addresses, the emulator would translate a program anew for each start.
 qemu+=(
 	-m "$size" -initrd "$work/initramfs"
-	-append "console=ttyS1 loglevel=7 printk.devkmsg=on panic=-1 oops=panic panic_on_warn=1 norandmaps${patch_alone:+ maxcpus=1}"
+	-append "console=ttyS1 loglevel=7 printk.devkmsg=on $KERNEL_OPTIONS${patch_alone:+ maxcpus=1}"
 	-chardev "stdio,id=terminal,signal=$([ -n "$run" ] && echo on || echo off)"
 	-serial chardev:terminal -serial "file:$work/log" -serial "file:$work/status"
 )
