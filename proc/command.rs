@@ -11,12 +11,10 @@ use migrate_protocol::{Command, Error, Host, Subject};
 
 /// Counts a command that did not get as far as the engine, and returns the error for its user.
 pub(super) fn refuse(sock: &Sock, error: Error) -> kernel::error::Error {
-    let (net, counters) = (sock.net(), error.counter().into());
-    net.count(counters);
-    if net.is_tracing() {
+    driver::report(sock.net(), error.counter().into(), |net, counters| {
         let (id, tuple, via) = (lock::id_of(sock), &sock.peek().0, None);
         net.trace(counters, &Subject { id, tuple, via });
-    }
+    });
     to_error(error.errno())
 }
 

@@ -42,8 +42,8 @@ pub(super) fn next(net: Net<'_>, from: usize, entry: &mut c::proc_net_dirent) ->
     // The name is read under the endpoint's lock, because a socket that closes leaves the endpoint
     // before it gives up its 4-tuple.
     let (id, name) = net.with_endpoint(|endpoint| {
-        let (id, listed) = endpoint.first_from(from)?;
-        Some((id, listed.sock.peek()))
+        let (id, found) = endpoint.first_from(from)?;
+        Some((id, found.sock.peek()))
     })?;
     describe(id, name, entry)
 }
@@ -119,6 +119,7 @@ pub(super) fn version(net: Net<'_>, id: usize) -> Option<NonZeroU32> {
 /// procfs has checked that the writer may move the socket.
 pub(super) fn write(net: Net<'_>, id: usize, text: &[u8], nonblock: bool) -> Result {
     let Some((id, sock)) = get(net, id) else {
+        // The socket has gone, so there is nothing that a tracepoint could describe.
         net.count(Error::Closed.counter().into());
         return Err(to_error(Error::Closed.errno()));
     };

@@ -28,13 +28,13 @@ pub(super) fn deliver(net: Net<'_>, value: &[u8]) -> Result {
     let (SYN, Some(Message::Request { token, .. })) = (segment.flags, &segment.message) else {
         return Err(EINVAL);
     };
-    let Found::One(listed) = net.with_endpoint(|endpoint| endpoint.by_token(*token, port)) else {
+    let Found::One(entry) = net.with_endpoint(|endpoint| endpoint.by_token(*token, port)) else {
         return Err(to_error(Errno::ENOTCONN));
     };
-    if !listed.sock.is_callers() {
-        return Err(command::refuse(&listed.sock, Error::Denied));
+    if !entry.sock.is_callers() {
+        return Err(command::refuse(&entry.sock, Error::Denied));
     }
-    with_lock(&listed.sock, Caller::Forwarder, |sock| {
+    with_lock(&entry.sock, Caller::Forwarder, |sock| {
         driver::forwarded(sock, remote, segment)
     })
     .and_then(|taken| taken)

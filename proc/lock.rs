@@ -8,8 +8,6 @@
 use crate::module::sys::{self, Locked, Sock};
 use migrate_protocol::{ConnectionId, Duration, Errno, Error, Host, Socket};
 
-pub(super) const BUSY: Error = Error::Host(Errno::EBUSY);
-
 /// Who wants the lock, which decides how long they wait for it.
 #[derive(Clone, Copy)]
 pub(super) enum Caller {
@@ -17,8 +15,8 @@ pub(super) enum Caller {
     Command,
     /// The daemon, with a forwarded Request. If that is lost, the peer repeats it.
     Forwarder,
-    /// A program that may have many connections to serve, of which this is one. Such callers wait
-    /// for a stalled socket once between them, and not once each.
+    /// A program that reads or polls this connection's file, and may have many others to serve.
+    /// All such calls share one limit for each socket, so that a stalled one delays them only once.
     Poller(ConnectionId),
 }
 
@@ -29,7 +27,7 @@ const POLLER_LIMIT: Duration = Duration::secs(2);
 /// After that they still wait this long, since the lock may have changed hands meanwhile.
 const POLLER_MINIMUM: Duration = Duration::millis(5);
 
-/// Runs `f`, which must not sleep, with the socket locked. Fails with [`BUSY`].
+/// Runs `f`, which must not sleep, with the socket locked. Fails with `EBUSY`.
 pub(super) fn with_lock<R>(
     sock: &Sock,
     caller: Caller,
@@ -46,12 +44,16 @@ pub(super) fn with_lock<R>(
             let result = sock.try_lock(limit, f);
             let still = result.is_none().then_some(since);
             if still != known {
-                net.with_endpoint(|endpoint| Some(endpoint.socket(id)?.locked_since = still));
+                net.with_endpoint(|endpoint| {
+                    if let Some(entry) = endpoint.socket(id) {
+                        entry.locked_since = still;
+                    }
+                });
             }
             result
         }
     };
-    result.ok_or(BUSY)
+    result.ok_or(Error::Host(Errno::EBUSY))
 }
 
 /// The id of a socket's connection. This never waits: if the socket is locked, it searches the
@@ -63,8 +65,8 @@ pub(super) fn id_of(sock: &Sock) -> Option<ConnectionId> {
     let mut from = ConnectionId::FIRST;
     loop {
         let (id, found) = sock.net().with_endpoint(|endpoint| {
-            let (id, listed) = endpoint.first_from(from)?;
-            Some((id, *listed.sock == *sock))
+            let (id, entry) = endpoint.first_from(from)?;
+            Some((id, *entry.sock == *sock))
         })?;
         if found {
             return Some(id);

@@ -47,7 +47,7 @@ impl Conn {
 
     /// Returns whether the timer must be set to `deadline`. One that would fire sooner is left
     /// alone, since waking up once too often costs less than moving the timer for every event.
-    pub(crate) fn advance_timer(&mut self, deadline: Instant) -> bool {
+    pub(crate) fn bring_timer_forward(&mut self, deadline: Instant) -> bool {
         let sooner = deadline < self.timer;
         self.timer = self.timer.min(deadline);
         sooner

@@ -17,7 +17,7 @@ static_assert!({
 
 /// The endpoint's reference to the socket of an open connection.
 #[derive(Clone)]
-pub(crate) struct Listed {
+pub(crate) struct SocketEntry {
     pub(crate) sock: SockRef,
     /// Since when callers from `/proc` have been finding the socket locked.
     pub(crate) locked_since: Option<Instant>,
@@ -26,7 +26,7 @@ pub(crate) struct Listed {
 impl Platform for Kernel {
     type Box<T> = KBox<T>;
     type Map<K: Ord + Copy, V> = Tree<K, V>;
-    type Handle = Listed;
+    type Handle = SocketEntry;
     type Packet = Skb;
 
     #[inline(always)]

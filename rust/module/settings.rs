@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the sysctls and a socket's own options come to together.
+//! Combining the sysctls with a socket's own options.
 
 use super::sys::c;
 use migrate_protocol::{Curve, Policy};

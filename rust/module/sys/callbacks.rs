@@ -209,9 +209,9 @@ unsafe extern "C" fn steer(
         Steer::Pass => c::TCP_MIGRATE_PASS,
         Steer::Drop => c::TCP_MIGRATE_DROP,
         Steer::Reset => c::TCP_MIGRATE_RESET,
-        Steer::Deliver(listed) => {
+        Steer::Deliver(entry) => {
             // SAFETY: `found` is ours to fill, and TCP takes over the count.
-            unsafe { *found = listed.sock.into_raw() };
+            unsafe { *found = entry.sock.into_raw() };
             c::TCP_MIGRATE_REDIRECT
         }
     }

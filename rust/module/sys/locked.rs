@@ -6,7 +6,7 @@ use super::convert::{self, raw_tuple};
 use super::rx::Rx;
 use super::{c, Net, SockRef};
 use crate::module::conn::Conn;
-use crate::module::platform::{Kernel, Listed};
+use crate::module::platform::{Kernel, SocketEntry};
 use crate::module::settings::{self, Settings};
 use crate::module::table::{Table, DIRECTORY};
 use core::marker::PhantomData;
@@ -121,7 +121,7 @@ impl<'a> Socket for Locked<'a> {
         unsafe { Net::from_raw(c::tm_sock_net(self.sk)) }
     }
 
-    fn handle(&self) -> Option<Listed> {
+    fn handle(&self) -> Option<SocketEntry> {
         // SAFETY: The socket is alive by the invariant, and the new count goes to the result. An
         // attached socket pins its namespace.
         let sock = unsafe {
@@ -131,7 +131,7 @@ impl<'a> Socket for Locked<'a> {
             c::tm_sock_hold(self.sk);
             SockRef::from_raw(self.sk)?
         };
-        Some(Listed {
+        Some(SocketEntry {
             sock,
             locked_since: None,
         })
@@ -199,7 +199,10 @@ impl<'a> Socket for Locked<'a> {
         if self.connection().is_some_and(|engine| engine.gate().mute) && self.state().shut {
             deadline = deadline.min(now.after(ORPHAN_CHECK));
         }
-        if self.conn().is_some_and(|conn| conn.advance_timer(deadline)) {
+        if self
+            .conn()
+            .is_some_and(|conn| conn.bring_timer_forward(deadline))
+        {
             // SAFETY: The socket is locked, by the invariant.
             unsafe { c::tcp_migrate_set_timer(self.sk, deadline.since(now).0) }
         }

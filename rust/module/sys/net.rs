@@ -4,7 +4,7 @@
 
 use super::convert::raw_tuple;
 use super::{c, Locked, SockRef};
-use crate::module::platform::{Kernel, Listed};
+use crate::module::platform::{Kernel, SocketEntry};
 use crate::module::pool;
 use crate::module::table::Table;
 use core::cell::UnsafeCell;
@@ -202,8 +202,8 @@ impl Host for Net<'_> {
 impl Worker for Net<'_> {
     type Socket<'s> = Locked<'s>;
 
-    fn try_lock<R>(self, listed: &Listed, f: impl FnOnce(&mut Locked<'_>) -> R) -> Option<R> {
-        listed.sock.try_lock(Duration::ZERO, f)
+    fn try_lock<R>(self, entry: &SocketEntry, f: impl FnOnce(&mut Locked<'_>) -> R) -> Option<R> {
+        entry.sock.try_lock(Duration::ZERO, f)
     }
 
     #[inline(always)]

@@ -4,7 +4,7 @@
 
 use super::convert::tuple;
 use super::{c, Net, Skb};
-use crate::module::platform::{Kernel, Listed};
+use crate::module::platform::{Kernel, SocketEntry};
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 use migrate_protocol::wire::Segment;
@@ -82,8 +82,8 @@ impl Arrival<Kernel> for Unsteered<'_> {
         !self.owner.is_null()
     }
 
-    fn is_owner(&self, listed: &Listed) -> bool {
-        listed.sock.is(self.owner)
+    fn is_owner(&self, entry: &SocketEntry) -> bool {
+        entry.sock.is(self.owner)
     }
 
     fn keep(&self) -> Option<Skb> {

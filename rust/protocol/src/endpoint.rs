@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What stands above the connections of one network namespace: the tables that find them by token
-//! or by a 4-tuple that is not their socket's, and the order in which their keys are derived.
+//! The tables of one network namespace's connections. They find a connection by token, or by a
+//! 4-tuple that is not its socket's, and give the order in which keys are derived.
 
 use crate::{FourTuple, Instant, Key, Map, NoMemory, Platform, Token};
 use arrayvec::ArrayVec;
@@ -35,14 +35,14 @@ pub(crate) enum LookupKey {
 
 /// All that the endpoint must know of one connection. It changes with the connection's state.
 #[derive(PartialEq)]
-pub(crate) struct Registration {
+pub(crate) struct Entries {
     /// Up to two tokens, and an alias for each path. The same alias may appear twice.
     pub(crate) keys: ArrayVec<LookupKey, 6>,
     /// When to derive the connection's key, or never.
     pub(crate) derive_at: Instant,
 }
 
-impl Registration {
+impl Entries {
     #[inline(always)]
     pub(crate) fn empty() -> Self {
         Self {
@@ -67,8 +67,13 @@ pub enum Found<T> {
     Many,
 }
 
-/// Requests with unknown tokens that wait for the worker, in the order in which they came.
-pub(crate) type Deferred<P> = <P as Platform>::Map<u8, Option<<P as Platform>::Packet>>;
+/// The queue of Requests with unknown tokens that wait for the worker. It is kept in one of the
+/// host's maps, with each Request's place in the queue as its key.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+struct Queue<M> {
+    places: M,
+    len: u8,
+}
 
 /// The open connections of one namespace.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -86,8 +91,7 @@ pub struct Endpoint<P: Platform> {
     parked: P::Map<ConnectionId, Option<Key>>,
     /// The worker's last run had to skip a connection whose socket was locked.
     lagging: bool,
-    deferred: P::Map<u8, Option<P::Packet>>,
-    deferred_count: u8,
+    deferred: Queue<P::Map<u8, Option<P::Packet>>>,
 }
 
 impl<P: Platform> Default for Endpoint<P> {
@@ -102,7 +106,6 @@ impl<P: Platform> Default for Endpoint<P> {
             parked: Default::default(),
             lagging: false,
             deferred: Default::default(),
-            deferred_count: 0,
         }
     }
 }
@@ -116,7 +119,7 @@ impl<P: Platform> Endpoint<P> {
         self.sockets.insert(id, socket).map(|()| id)
     }
 
-    /// Forgets a connection whose registration is empty.
+    /// Forgets a connection that has no entries left.
     pub(crate) fn remove(&mut self, id: ConnectionId) {
         self.sockets.remove(&id);
         self.parked.remove(&id);
@@ -127,8 +130,8 @@ impl<P: Platform> Endpoint<P> {
     pub(crate) fn update(
         &mut self,
         id: ConnectionId,
-        old: &Registration,
-        new: &Registration,
+        old: &Entries,
+        new: &Entries,
         was_incomplete: bool,
     ) -> Result<(), NoMemory> {
         let mut result = Ok(());
@@ -255,15 +258,16 @@ impl<P: Platform> Endpoint<P> {
 
     /// Keeps a Request until the worker's next run. Returns false if there is no room for it.
     pub(crate) fn defer(&mut self, keep: impl FnOnce() -> Option<P::Packet>) -> bool {
-        let place = self.deferred_count;
-        let kept = place < MAX_DEFERRED
-            && keep().is_some_and(|packet| self.deferred.insert(place, Some(packet)).is_ok());
-        self.deferred_count = place.saturating_add(kept.into());
+        let Queue { places, len } = &mut self.deferred;
+        let kept = *len < MAX_DEFERRED
+            && keep().is_some_and(|packet| places.insert(*len, Some(packet)).is_ok());
+        *len = len.saturating_add(kept.into());
         kept
     }
 
-    pub(crate) fn take_deferred(&mut self) -> Deferred<P> {
-        self.deferred_count = 0;
-        core::mem::take(&mut self.deferred)
+    /// Takes the Requests that are waiting, in the order in which they came.
+    pub(crate) fn take_deferred(&mut self) -> Option<impl Iterator<Item = P::Packet>> {
+        let Queue { mut places, len } = core::mem::take(&mut self.deferred);
+        (len > 0).then(move || (0..len).filter_map(move |place| places.get(&place)?.take()))
     }
 }

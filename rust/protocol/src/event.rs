@@ -96,8 +96,6 @@ pub(crate) enum Action {
     Send(Outgoing),
     /// Start TCP over, then let it transmit.
     Restart(Restart),
-    /// Tell the user how their move or pause has ended.
-    Finish(Result<(), Error>),
     /// Close the socket in silence, with this error.
     Abort(Errno),
     /// Drop the connection's state, and leave the socket to plain TCP.
@@ -138,6 +136,9 @@ pub(crate) enum Cause {
 /// All that follows from one event.
 #[derive(Default)]
 pub(crate) struct Output {
+    /// How the user's move or pause has ended. The user is told before any action closes the socket.
+    pub(crate) finished: Option<Result<(), Error>>,
+    /// No event has more than five, such as a Confirm, a Window, a restart, a Closed and a probe.
     pub(crate) actions: ArrayVec<Action, 6>,
     /// It follows the actions. The event that answers it then decides the verdict.
     pub(crate) query: Option<Query>,

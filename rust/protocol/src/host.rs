@@ -126,7 +126,8 @@ pub trait Socket {
     /// Says that the [`Status`](crate::Status) of the connection `id` has changed, or that it has
     /// closed.
     fn status_changed(&mut self, _id: ConnectionId) {}
-    /// Says that the connection has got its key, which most never live long enough for.
+    /// Says that the connection has got its key, about a second after it opened. A host can use
+    /// this to announce only the connections that last.
     fn key_derived(&mut self) {}
 }
 

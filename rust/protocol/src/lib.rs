@@ -12,6 +12,7 @@
 //! - `connection` is one socket's state. It hands each event to the parts that it concerns.
 //! - `migration` has the rules that involve several parts: moves, pauses and outages.
 //! - `state` has the parts. Each keeps its fields to itself.
+//! - `endpoint` has the tables of one namespace's connections.
 //! - The other files have the vocabulary: messages, keys, numbers, counters.
 
 #![no_std]

@@ -62,8 +62,14 @@ fn malformed_file_names_are_refused() {
         "192.0.2.2:1->192.0.2.3:1",
     ];
     for end in ends {
-        assert_eq!(FourTuple::parse(format!("{end}->192.0.2.9:1").as_bytes()), None);
-        assert_eq!(FourTuple::parse(format!("192.0.2.9:1->{end}").as_bytes()), None);
+        assert_eq!(
+            FourTuple::parse(format!("{end}->192.0.2.9:1").as_bytes()),
+            None
+        );
+        assert_eq!(
+            FourTuple::parse(format!("192.0.2.9:1->{end}").as_bytes()),
+            None
+        );
     }
     assert_eq!(FourTuple::parse(b"192.0.2.9:1"), None);
 }

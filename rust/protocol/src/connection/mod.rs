@@ -10,9 +10,9 @@ mod open;
 mod receive;
 mod view;
 
+use view::Published;
 pub use view::{State, Status};
 
-use crate::driver::Link;
 use crate::event::{Action, Context, Event, Output};
 use crate::migration::{Core, Migration, Step};
 use crate::state::exchange::Exchange;
@@ -56,8 +56,7 @@ pub struct Connection<P: Platform> {
     migration: Option<P::Box<Migration>>,
     /// From the first address list of either end.
     lists: Option<P::Box<Lists>>,
-    /// What the driver has told TCP and the endpoint.
-    pub(crate) link: Link,
+    pub(crate) published: Published,
 }
 
 /// Returns the part in `slot`, for which the host lends memory if there is none yet.
@@ -100,7 +99,10 @@ impl<P: Platform> Connection<P> {
             (Stage::Open, _) => self.handle_while_open(cx, event, out),
             _ => {}
         }
-        self.return_idle_parts();
+        // The answer to a query follows at once, and must not fail for want of memory.
+        if out.query.is_none() {
+            self.return_idle_parts();
+        }
     }
 
     fn handle_while_open(&mut self, cx: &Context<'_>, event: &Event<'_>, out: &mut Output) {

@@ -2,8 +2,7 @@
 
 //! A connection's beginning: the offers in TCP's handshake, and the rest of the key exchange.
 
-use super::{lend, Connection, Stage};
-use crate::driver::Link;
+use super::{lend, Connection, Published, Stage};
 use crate::event::{Context, Output};
 use crate::migration::Core;
 use crate::offer::{read_offer, OFFER_TRIES};
@@ -44,7 +43,7 @@ impl<P: Platform> Connection<P> {
             exchange: Some(exchange),
             migration: None,
             lists: None,
-            link: Link::default(),
+            published: Published::default(),
         }
     }
 

@@ -3,12 +3,14 @@
 //! What TCP, the endpoint and users must know of a connection between events.
 
 use super::{Connection, Stage};
-use crate::endpoint::Registration;
+use crate::endpoint::Entries;
 use crate::migration::Migration;
 use crate::state::attempt::Purpose;
 use crate::state::exchange::Exchange;
 use crate::state::lists::Lists;
-use crate::{Address, Curve, Duration, Error, FourTuple, Gate, Instant, LookupKey, Platform};
+use crate::{
+    Address, ConnectionId, Curve, Duration, Error, FourTuple, Gate, Instant, LookupKey, Platform,
+};
 
 /// What a user sees a connection doing. The numbers are part of the user interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +44,28 @@ pub struct Status {
     pub lists: u8,
 }
 
+/// What the driver has told TCP and the endpoint about a connection. Only the driver changes it.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Published {
+    pub(crate) id: Option<ConnectionId>,
+    /// The local port under which its tokens are listed.
+    pub(crate) port: u16,
+    pub(crate) gate: Gate,
+    /// The endpoint lacks some of its entries, because there was no memory for them.
+    pub(crate) incomplete: bool,
+}
+
 impl<P: Platform> Connection<P> {
+    /// Its name in the endpoint, from when it opens until it closes.
+    pub fn id(&self) -> Option<ConnectionId> {
+        self.published.id
+    }
+
+    /// What TCP was last told that it may send.
+    pub fn gate(&self) -> Gate {
+        self.published.gate
+    }
+
     /// Whether TCP's handshake is over, and the socket has neither closed nor become plain TCP.
     pub fn is_open(&self) -> bool {
         self.stage == Stage::Open
@@ -138,17 +161,17 @@ impl<P: Platform> Connection<P> {
         tokens.map(move |token| LookupKey::Token(token, port))
     }
 
-    /// Fills an empty `registration` with what the endpoint must know, for the local `port`.
+    /// Fills `entries`, which is empty, with what the endpoint must know, for the local `port`.
     #[inline]
-    pub(crate) fn describe(&self, port: u16, registration: &mut Registration) {
+    pub(crate) fn describe(&self, port: u16, entries: &mut Entries) {
         if !self.is_open() {
             return;
         }
         if let Some(exchange) = &self.exchange {
-            registration.derive_at = exchange.derive_at();
+            entries.derive_at = exchange.derive_at();
         }
         if self.has_key() {
-            self.token_keys(port).for_each(|key| registration.add(key));
+            self.token_keys(port).for_each(|key| entries.add(key));
         }
         if let Some(migration) = self.migration.as_deref() {
             for tuple in migration
@@ -156,7 +179,7 @@ impl<P: Platform> Connection<P> {
                 .into_iter()
                 .chain(migration.candidates())
             {
-                registration.add(LookupKey::Alias(*tuple));
+                entries.add(LookupKey::Alias(*tuple));
             }
         }
     }

@@ -36,8 +36,10 @@ fn start<S: Socket>(socket: &mut S, command: &Command) -> Result<Progress, Error
     if let Some(error) = run(socket, &event).rejection {
         return Err(error);
     }
+    if matches!(command, Command::Announce(_)) {
+        return Ok(Progress::Done);
+    }
     match socket.connection().map(|connection| connection.status()) {
-        _ if matches!(command, Command::Announce(_)) => Ok(Progress::Done),
         Some(status) if status.state == State::Moving => Ok(Progress::Started),
         // TCP closed the socket while it was sending for us.
         _ => Err(Error::Closed),

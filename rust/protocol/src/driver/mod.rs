@@ -3,15 +3,9 @@
 //! The host loop, which is the same for the kernel module and for every test host.
 //!
 //! A host calls these functions when something happens to a socket. Each gives the connection an
-//! event, and then, in this order:
-//!
-//! 1. brings the [`Endpoint`](crate::Endpoint) up to date, so that no answer can arrive on a path
-//!    or with a token that would not lead to the socket;
-//! 2. sets TCP's gate and the socket's deadline;
-//! 3. raises the counters;
-//! 4. carries out the connection's actions;
-//! 5. gives the connection the result of a rebinding or a port search, as its next event;
-//! 6. lets TCP send, if the gate has opened.
+//! event, brings the [`Endpoint`](crate::Endpoint), TCP's gate and the socket's deadline up to
+//! date, and carries out the connection's actions. `Documentation/architecture.rst` explains why
+//! in that order.
 
 mod command;
 mod open;
@@ -22,14 +16,14 @@ mod worker;
 
 pub use command::{abandon, command, forwarded, Progress};
 pub use open::{accept, answer_syn, connect, is_offer, syn_ack_option};
-pub use report::{report_segment, report_socket};
+pub use report::report;
 pub use steer::{may_steer, reset_option, steer, Steer};
-pub(crate) use turn::Link;
 pub use worker::run_worker;
 
 use crate::event::Event;
 use crate::wire::{Message, RST, SYN};
 use crate::{Counters, Host, Incoming, LookupKey, Socket, TcpOption, Verdict};
+use report::{report_segment, report_socket};
 use turn::{context, run};
 
 /// TCP's handshake is over.
@@ -46,7 +40,8 @@ pub fn input<S: Socket>(socket: &mut S, incoming: &Incoming) -> Verdict {
     };
     match connection.check_request(segment) {
         Some(Ok(request)) => run(socket, &Event::Request(incoming, &request)).verdict,
-        // This is no event, so that a flood of forgeries costs little more than the hashes.
+        // A Request with a wrong token or proof is refused here, without running an event, so that
+        // a flood of them costs little more than the hashes.
         Some(Err(refusal)) => {
             report_socket(socket, refusal, Some(&incoming.tuple));
             Verdict::Reset

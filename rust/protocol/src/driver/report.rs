@@ -7,7 +7,7 @@ use crate::{Counters, FourTuple, Host, Socket, Subject};
 /// Raises `counters`. `trace` runs only while somebody is tracing, so what it costs to describe
 /// the subject is not paid otherwise.
 #[inline]
-pub(super) fn report<H: Host>(host: H, counters: Counters, trace: impl FnOnce(H, Counters)) {
+pub fn report<H: Host>(host: H, counters: Counters, trace: impl FnOnce(H, Counters)) {
     if counters != Counters::default() {
         host.count(counters);
         if host.is_tracing() {
@@ -17,7 +17,7 @@ pub(super) fn report<H: Host>(host: H, counters: Counters, trace: impl FnOnce(H,
 }
 
 /// Raises counters for a segment that no connection has taken.
-pub fn report_segment<H: Host>(host: H, counters: impl Into<Counters>, tuple: &FourTuple) {
+pub(super) fn report_segment<H: Host>(host: H, counters: impl Into<Counters>, tuple: &FourTuple) {
     report(host, counters.into(), |host, counters| {
         let (id, via) = (None, None);
         host.trace(counters, &Subject { id, tuple, via });
@@ -25,7 +25,7 @@ pub fn report_segment<H: Host>(host: H, counters: impl Into<Counters>, tuple: &F
 }
 
 /// Raises counters for a socket. `via` is the 4-tuple of the message that they are about.
-pub fn report_socket<S: Socket>(
+pub(super) fn report_socket<S: Socket>(
     socket: &mut S,
     counters: impl Into<Counters>,
     via: Option<&FourTuple>,

@@ -64,7 +64,7 @@ fn steer_request<H: Host>(
     arrival: &impl Arrival<H::Platform>,
 ) -> Steer<Handle<H>> {
     let has_waited = arrival.is_replay();
-    // Both answers come from one moment, or a key that was derived in between would be missed.
+    // Both look-ups are made under one lock, or a key that was derived between them would be missed.
     let (found, may_learn) = host.with_endpoint(|endpoint| {
         let found = endpoint.by_token(token, incoming.tuple.local.port);
         (found, endpoint.may_learn_token(has_waited))
@@ -74,7 +74,7 @@ fn steer_request<H: Host>(
             (Counter::RefusedTupleTaken, Steer::Reset)
         }
         Found::One(socket) => return Steer::Deliver(socket),
-        // A guess could hand one connection to the peer of another.
+        // Several connections have this token, and we might pick the wrong one.
         Found::Many => (Counter::RefusedCollision, Steer::Reset),
         // A reset could fail a real move, whereas the peer repeats a Request that is dropped.
         Found::None if may_learn => {

@@ -1,53 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Running one event to its end.
+//! Running one event to its end. A *turn* gives the connection one event, and carries out what
+//! follows. If the connection asks the host something, the answer is the event of another turn.
 
 use super::report::{report, report_socket};
-use crate::endpoint::Registration;
+use crate::endpoint::Entries;
 use crate::event::{Action, Context, Event, Output, Query};
 use crate::{
-    Connection, ConnectionId, Counter, Duration, Errno, Error, Fallback, FourTuple, Gate, Host,
-    Instant, Platform, Socket, Subject, Verdict,
+    ConnectionId, Counter, Duration, Errno, Error, Fallback, FourTuple, Host, Instant, Socket,
+    Subject, Verdict,
 };
 
 /// How soon to try again when the endpoint had no memory for an entry.
 const RETRY: Duration = Duration::millis(100);
 
-/// What the driver has told TCP and the endpoint about a connection.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Link {
-    id: Option<ConnectionId>,
-    /// The local port under which its tokens are listed.
-    port: u16,
-    gate: Gate,
-    /// The endpoint lacks some of its entries, because there was no memory for them.
-    incomplete: bool,
-}
-
-impl<P: Platform> Connection<P> {
-    /// Its name in the endpoint, from when it opens until it closes.
-    pub fn id(&self) -> Option<ConnectionId> {
-        self.link.id
-    }
-
-    /// What TCP was last told that it may send.
-    pub fn gate(&self) -> Gate {
-        self.link.gate
-    }
-}
-
 /// What the caller learns of an event.
 #[derive(Default)]
-pub(super) struct Outcome {
+pub(super) struct EventResult {
     pub(super) verdict: Verdict,
     /// Why the user's command could not start.
     pub(super) rejection: Option<Error>,
 }
 
-/// What the turns of one event have left to do.
+/// The work that [`run`] does after a turn.
 #[derive(Default)]
-struct Sequel {
-    outcome: Outcome,
+struct FollowUp {
+    result: EventResult,
     /// TCP may have something to send.
     push: bool,
     /// The connection has opened, but there was no memory to list it.
@@ -65,47 +43,49 @@ pub(super) fn context<'a, S: Socket>(host: &'a S::Host, socket: &S) -> Context<'
 }
 
 /// Gives the connection an event, and then the answers to what it asks.
-pub(super) fn run<S: Socket>(socket: &mut S, event: &Event<'_>) -> Outcome {
-    let mut sequel = Sequel::default();
-    turn(socket, event, event.via(), &mut sequel);
-    if sequel.unlisted {
+pub(super) fn run<S: Socket>(socket: &mut S, event: &Event<'_>) -> EventResult {
+    let mut follow_up = FollowUp::default();
+    turn(socket, event, event.via(), &mut follow_up);
+    if follow_up.unlisted {
         turn(
             socket,
             &Event::Abandon(Fallback::NoMemory),
             None,
-            &mut sequel,
+            &mut follow_up,
         );
     }
-    if sequel.query.is_some() {
-        answer_queries(socket, event.via(), &mut sequel);
+    if follow_up.query.is_some() {
+        answer_queries(socket, event.via(), &mut follow_up);
     }
-    if sequel.push {
+    if follow_up.push {
         socket.push();
     }
-    sequel.outcome
+    follow_up.result
 }
 
-/// Gives the connection an event that asks nothing, at a moment when TCP must not send.
+/// Runs an event without answering queries or letting TCP send, as is needed while TCP closes
+/// the socket.
 pub(super) fn run_quietly<S: Socket>(socket: &mut S, event: &Event<'_>) {
-    turn(socket, event, None, &mut Sequel::default());
+    turn(socket, event, None, &mut FollowUp::default());
 }
 
 #[inline(never)]
-fn answer_queries<S: Socket>(socket: &mut S, via: Option<&FourTuple>, sequel: &mut Sequel) {
-    while let Some(query) = sequel.query.take() {
+fn answer_queries<S: Socket>(socket: &mut S, via: Option<&FourTuple>, follow_up: &mut FollowUp) {
+    while let Some(query) = follow_up.query.take() {
         let answer = match &query {
             Query::PickPort(tuple) => Event::Port(socket.pick_port(tuple)),
             Query::Activate(activation) => {
                 let result = match socket.connection() {
                     None => return,
-                    // Without its alias, what is still on the old path would draw resets.
-                    Some(connection) if connection.link.incomplete => Err(Errno::ENOMEM),
+                    // If the endpoint lacks the alias for the old 4-tuple, the segments that are
+                    // still on their way there would find no socket and be reset.
+                    Some(connection) if connection.published.incomplete => Err(Errno::ENOMEM),
                     Some(_) => socket.rebind(&activation.to),
                 };
                 Event::Activated(activation, result)
             }
         };
-        turn(socket, &answer, via, sequel);
+        turn(socket, &answer, via, follow_up);
     }
 }
 
@@ -118,38 +98,41 @@ fn turn<S: Socket>(
     socket: &mut S,
     event: &Event<'_>,
     via: Option<&FourTuple>,
-    sequel: &mut Sequel,
+    follow_up: &mut FollowUp,
 ) {
     let host = socket.host();
     let cx = context(&host, socket);
     let mut out = Output::default();
-    let id = feed(socket, &cx, event, &mut out, sequel);
-    sequel.push |= update_socket(socket, &cx);
+    let id = feed(socket, &cx, event, &mut out, follow_up);
+    follow_up.push |= update_socket(socket, &cx);
     report(host, out.counters, |host, counters| {
         let (tuple, via) = (&cx.tcp.tuple, out.sent_on().or(via));
         host.trace(counters, &Subject { id, tuple, via });
     });
-    for action in &out.actions {
-        act(socket, action, sequel);
+    if let Some(result) = out.finished {
+        socket.finish(result);
     }
-    sequel.outcome.verdict = out.verdict;
-    sequel.outcome.rejection = sequel.outcome.rejection.or(out.rejection);
+    for action in &out.actions {
+        act(socket, action, follow_up);
+    }
+    follow_up.result.verdict = out.verdict;
+    follow_up.result.rejection = follow_up.result.rejection.or(out.rejection);
     if out.query.is_some() {
-        sequel.query = out.query;
+        follow_up.query = out.query;
     }
 }
 
 /// Gives the connection one event, and brings the endpoint up to date. Returns the id that the
 /// connection has, or had until this event.
 ///
-/// This is not inlined, so that the registrations are off the stack when the actions run.
+/// This is not inlined, so that the two sets of entries are off the stack when the actions run.
 #[inline(never)]
 fn feed<S: Socket>(
     socket: &mut S,
     cx: &Context<'_>,
     event: &Event<'_>,
     out: &mut Output,
-    sequel: &mut Sequel,
+    follow_up: &mut FollowUp,
 ) -> Option<ConnectionId> {
     let host = socket.host();
     let handle = match event {
@@ -158,22 +141,22 @@ fn feed<S: Socket>(
     };
     let connection = socket.connection()?;
     let (listed, had_key, status) = (connection.id(), connection.has_key(), connection.status());
-    let (mut old, mut new) = (Registration::empty(), Registration::empty());
+    let (mut old, mut new) = (Entries::empty(), Entries::empty());
 
-    connection.describe(connection.link.port, &mut old);
+    connection.describe(connection.published.port, &mut old);
     connection.handle(cx, event, out);
-    connection.link.port = cx.tcp.tuple.local.port;
-    connection.describe(connection.link.port, &mut new);
+    connection.published.port = cx.tcp.tuple.local.port;
+    connection.describe(connection.published.port, &mut new);
 
     let open = connection.is_open();
     if let Some(handle) = handle.filter(|_| open && listed.is_none()) {
-        connection.link.id = host.with_endpoint(|endpoint| endpoint.add(handle)).ok();
-        sequel.unlisted = connection.id().is_none();
+        connection.published.id = host.with_endpoint(|endpoint| endpoint.add(handle)).ok();
+        follow_up.unlisted = connection.id().is_none();
     }
     let id = connection.id()?;
-    let retry = connection.link.incomplete;
+    let retry = connection.published.incomplete;
     if !open || retry || old != new {
-        connection.link.incomplete = host.with_endpoint(|endpoint| {
+        connection.published.incomplete = host.with_endpoint(|endpoint| {
             let result = endpoint.update(id, &old, &new, retry);
             if !open {
                 endpoint.remove(id);
@@ -183,7 +166,7 @@ fn feed<S: Socket>(
         if new.derive_at != Instant::NEVER && (retry || new.derive_at != old.derive_at) {
             host.schedule_worker(new.derive_at.since(cx.now));
         }
-        connection.link.id = open.then_some(id);
+        connection.published.id = open.then_some(id);
     }
 
     let changed = listed.is_some() && (!open || connection.status() != status);
@@ -203,9 +186,9 @@ pub(super) fn update_socket<S: Socket>(socket: &mut S, cx: &Context<'_>) -> bool
         return false;
     };
     let gate = connection.wanted_gate(&cx.tcp.tuple);
-    let before = core::mem::replace(&mut connection.link.gate, gate);
+    let before = core::mem::replace(&mut connection.published.gate, gate);
     let mut deadline = connection.deadline();
-    if connection.link.incomplete {
+    if connection.published.incomplete {
         deadline = deadline.min(cx.now.after(RETRY));
     }
     let listed = connection.id().is_some();
@@ -218,7 +201,7 @@ pub(super) fn update_socket<S: Socket>(socket: &mut S, cx: &Context<'_>) -> bool
     (before.hold && !gate.hold) || (before.mute && !gate.mute)
 }
 
-fn act<S: Socket>(socket: &mut S, action: &Action, sequel: &mut Sequel) {
+fn act<S: Socket>(socket: &mut S, action: &Action, follow_up: &mut FollowUp) {
     match action {
         Action::Send(segment) => {
             if socket.send(segment).is_err() {
@@ -227,9 +210,8 @@ fn act<S: Socket>(socket: &mut S, action: &Action, sequel: &mut Sequel) {
         }
         Action::Restart(restart) => {
             socket.restart(restart);
-            sequel.push = true;
+            follow_up.push = true;
         }
-        Action::Finish(result) => socket.finish(*result),
         Action::Abort(errno) => socket.abort(*errno),
         Action::FallBack(cause) => {
             socket.set_fallback(Some(*cause));

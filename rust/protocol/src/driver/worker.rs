@@ -5,7 +5,7 @@
 
 use super::turn::run;
 use crate::event::Event;
-use crate::{Connection, ConnectionId, Duration, Endpoint, Handle, Instant, Map, Socket, Worker};
+use crate::{Connection, ConnectionId, Duration, Endpoint, Handle, Instant, Socket, Worker};
 
 /// The bounds on the time between two tries for a socket that is locked.
 const SHORTEST_RETRY: Duration = Duration::millis(1);
@@ -14,9 +14,9 @@ const LONGEST_RETRY: Duration = Duration::millis(100);
 /// Derives the keys that are due, and then steers the Requests that were waiting for them again.
 /// A host calls this when [`Host::schedule_worker`](crate::Host::schedule_worker) says.
 pub fn run_worker<W: Worker>(host: W) {
-    let mut deferred = host.with_endpoint(Endpoint::take_deferred);
+    let deferred = host.with_endpoint(|endpoint| endpoint.take_deferred());
     // A Request with an unknown token may be for any connection whose key is still to come.
-    let ahead = if deferred.is_empty() {
+    let ahead = if deferred.is_none() {
         Duration::ZERO
     } else {
         Connection::<W::Platform>::DERIVE_DELAY
@@ -24,10 +24,7 @@ pub fn run_worker<W: Worker>(host: W) {
     let lagging = derive_until(host, host.now().after(ahead));
     host.with_endpoint(|endpoint| endpoint.set_lagging(lagging));
 
-    for place in 0..=u8::MAX {
-        let Some(packet) = deferred.get(&place).and_then(Option::take) else {
-            break;
-        };
+    for packet in deferred.into_iter().flatten() {
         host.replay(packet);
     }
 

@@ -3,7 +3,7 @@
 //! Starting, repeating and ending our own handshakes.
 
 use super::Step;
-use crate::event::{Action, Cause};
+use crate::event::Cause;
 use crate::state::attempt::{Attempt, Purpose};
 use crate::state::paths::{Reply, SentRequest};
 use crate::wire::{Message, SYN};
@@ -160,7 +160,7 @@ impl Step<'_> {
             if let Err(error) = result {
                 self.out.count(error.counter());
             }
-            self.out.act(Action::Finish(result));
+            self.out.finished = Some(result);
         }
         self.renew_attempt();
         self.paths.close();
