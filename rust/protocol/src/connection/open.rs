@@ -2,8 +2,7 @@
 
 //! A connection's beginning: the offers in TCP's handshake, and the rest of the key exchange.
 
-use super::{lend, Connection, Stage};
-use crate::driver::Link;
+use super::{lend, Connection, Published, Stage};
 use crate::event::{Context, Output};
 use crate::migration::Core;
 use crate::offer::{read_offer, OFFER_TRIES};
@@ -44,7 +43,7 @@ impl<P: Platform> Connection<P> {
             exchange: Some(exchange),
             migration: None,
             lists: None,
-            link: Link::default(),
+            published: Published::default(),
         }
     }
 
@@ -117,9 +116,10 @@ impl<P: Platform> Connection<P> {
             exchange.owe_message(cx.now);
         }
         if self.curve == Curve::Insecure {
+            exchange.end_derivation();
             self.core.keys.install(&Key::default());
-        } else if exchange.has_peer_key() {
-            exchange.schedule_derivation(cx.now.after(Self::DERIVE_DELAY));
+        } else {
+            exchange.derive_by(cx.now.after(Self::DERIVE_DELAY));
         }
     }
 
@@ -152,7 +152,7 @@ impl<P: Platform> Connection<P> {
             } else {
                 Self::DERIVE_DELAY
             };
-            exchange.schedule_derivation(cx.now.after(delay));
+            exchange.derive_by(cx.now.after(delay));
         }
     }
 
