@@ -193,8 +193,11 @@ def delayed_request(net, later):
 def random_loss(net):
     """The path loses a tenth of all segments, and doubles and reorders others."""
     net.nat()
-    net.shape(netem="delay 5ms 2ms loss 10% duplicate 2%")
+    # The loss begins once the hosts know their neighbours on both links, and the connection
+    # is open. ARP gives up after three tries, and the offer of migration after four.
+    net.connect(lambda sock: sock.bind((net.B, 0)))
     connection = net.connect()
+    net.shape(netem="delay 5ms 2ms loss 10% duplicate 2%")
     for address in (net.B, net.A) * 3:
         connection.client.send(5000)
         connection.server.send(5000)
