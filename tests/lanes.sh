@@ -14,8 +14,10 @@ finish() {
 	done
 	say "the steps took $(minutes $SECONDS) in all:"
 	cat "$work/times" >&2
-	grep -sh '^\[[a-z-]*\] [0-9]* passed, [0-9]* failed$' "$work"/*.log |
-		awk '{ passed += $2; failed += $4 } END { if (NR) print passed " passed, " failed " failed" }' || true
+	# The kselftests' totals. If only a step of another kind has failed, that step counts.
+	awk '/^\[[a-z-]+\] [0-9]+ passed, [0-9]+ failed$/ { passed += $2; failed += $4 }
+		FILENAME ~ /times$/ && /FAILED$/ { steps++ }
+		END { printf "%d passed, %d failed\n", passed, failed ? failed : steps }' "$work"/{*.log,times} || true
 	rm -rf "$work"
 }
 touch "$work/times"

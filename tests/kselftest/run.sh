@@ -10,7 +10,8 @@ here=$(cd "$(dirname "$0")" && pwd)
 cd "$(mktemp -d)"
 chmod 755 .
 cp -r "$TCP_MIGRATE_KERNEL"/{kselftest,run_kselftest.sh} .
-ln -s "$here" tcp_migrate
+# A copy, so that Python can keep the bytecode of lib/ from one file to the next.
+cp -r "$here" tcp_migrate
 export TCP_MIGRATE_SOURCE=$here/../..
 
 for test in tcp_migrate/*.py; do

@@ -35,9 +35,10 @@ check_base() {
 	expect 1 "busybox reboot -f" "stopped before the script ended"
 	IMAGE=$kernel/bzImage expect 0 "test ! -d /proc/net/migrate && echo no module" "no module"
 	TIMEOUT=3 expect 1 "sleep 1000" "the VM hung"
-	CLOCK=icount TIMEOUT=300 expect 0 "sleep 3600 && echo an hour has passed" "an hour has passed"
-	CLOCK=fast expect 1 "sleep 3600 && ! touch / && echo \$(grep -c ^proc /proc/cpuinfo) CPUs && echo '<4>BUG: a test' >/dev/kmsg" \
-		"Read-only file system" "2 CPUs" "reported a fault"
+	# These two sleep for longer than the VM may run.
+	CLOCK=icount TIMEOUT=600 expect 0 "sleep 601 && echo idle time is skipped" "idle time is skipped"
+	CLOCK=fast TIMEOUT=600 expect 1 "sleep 601; touch /; grep ^processor /proc/cpuinfo; echo '<4>BUG: a test' >/dev/kmsg" \
+		"Read-only file system" "processor.*: 1" "reported a fault"
 }
 
 check_debug() {
