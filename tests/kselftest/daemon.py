@@ -76,7 +76,7 @@ def unusual_route(net, only):
 
 @case()
 def mark_and_device(net):
-    """The lookup is the socket's own."""
+    """The daemon looks up routes with each socket's own mark and device."""
     ip(net, "rule add fwmark 5 table 5", "route add unreachable default table 5 metric 9")
     ip(net, f"route add default via {net.address('a', 1)} table 5")
     with Daemon(net.m) as daemon:
@@ -312,7 +312,7 @@ def wakes_behind_a_forgetful_nat(net):
 
 @case(alone=True)
 def clock_jump(net):
-    """The kernel announces a resume as it does a new time."""
+    """Setting the clock stands in for a resume, since the kernel announces both in one way."""
     with Daemon(net.m) as daemon:
         for times in (1, 2):
             time.clock_settime(time.CLOCK_REALTIME, time.time())

@@ -146,7 +146,7 @@ def diag_byte_counts(net, mover):
 
 @case(BOTH)
 def diag_describes_the_new_path(net):
-    """It is slower, and has smaller packets."""
+    """The new path is slower and has smaller packets, and ss must say so."""
     net.shape("b", "delay 400ms")
     for host in (net.m, net.r):
         host.ip("link set dev b mtu 1300")

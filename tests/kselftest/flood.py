@@ -93,7 +93,7 @@ def flood_of_wrong_hashes(net):
 
 @contextlib.contextmanager
 def workers_starved():
-    """They get one CPU, on which this thread outranks them."""
+    """Confines the kernel's workers to one CPU, on which this thread outranks them."""
     cpumask = Path("/sys/devices/virtual/workqueue/cpumask")
     usual = cpumask.read_text()
     cpumask.write_text("1")

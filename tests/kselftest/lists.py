@@ -125,7 +125,9 @@ def move_finds_the_peer_by_its_list(net):
 
 @case(BOTH)
 def third_party_gets_few_segments(net):
-    """It listens, so each try is answered at once. It never gets a connection or a byte."""
+    """The server announces a stranger's address. The stranger listens, so each try is answered at
+    once, but it gets few of them and never a connection.
+    """
     x = net.stranger()
     listener = net.listen(host=x)
     box = Middlebox(net, matches=[f"{net.ip} daddr {net.X} meta l4proto tcp"])

@@ -37,7 +37,7 @@ def address_lost(net, mover, curve):
 
 @case(BOTH)
 def nothing_leaves_from_a_lost_address(net):
-    """Though the other link has a route. It may be the one outside a VPN."""
+    """The other link has a route, but it must not be used: it may lead around a VPN."""
     connection = net.connect()
     net.lose(net.A)
     net.block(f"{net.ip} saddr {net.A}")
@@ -105,7 +105,9 @@ def data_is_no_acknowledgement(net):
 
 @case()
 def responses_that_need_a_new_handshake(net):
-    """As behind a NAT that missed the first one."""
+    """Responses are dropped until the mover starts a second handshake, as by a NAT that missed the
+    first.
+    """
 
     def rule(packet):
         if (
@@ -147,7 +149,7 @@ def token_changes_with_each_move(net, mover):
 
 @case()
 def many_unanswered_requests(net):
-    """More than the request number can count."""
+    """A move still works after more unanswered requests than the request number can count."""
     connection = net.connect()
     connection.client.move(net.A)
     net.block("tcp flags syn")
@@ -174,7 +176,7 @@ def both_ends_in_turn(net):
 
 @case(curve=(1, 2))
 def move_before_the_key_is_derived(net, curve):
-    """Neither end has done its arithmetic when the request comes, and nothing is refused."""
+    """The request comes before either end has derived the shared key. It waits, and is not refused."""
     net.use_curve(curve)
     listener = net.listen()
 

@@ -127,7 +127,7 @@ def segment_of_handshake(net, curve, kind, fate):
 
 @case(curve=(1, 2))
 def move_overtakes_the_handshake(net, curve):
-    """The server has no socket yet, and refuses. That is not for good."""
+    """The server refuses the request because it has no socket yet. A later request succeeds."""
     net.use_curve(curve)
     listener = net.listen()
     net.block(f"{net.ip} saddr {net.A} tcp flags & syn == 0")
@@ -176,7 +176,9 @@ def short_connections_pay_for_no_key(net):
 
 @case(alone=True)
 def pool_runs_dry(net):
-    """Connections share a key then, and still move. With time, each has its own again."""
+    """When the pool of keys is empty, connections share a key and can still move. Once the pool has
+    refilled, each new connection has its own key.
+    """
     listener = net.listen(backlog=300)
     clients = [net.dial() for _ in range(200)]
     servers = [net.accept(listener) for _ in clients]

@@ -374,7 +374,9 @@ def other_server_of_a_pair(net, other):
 
 @case(BOTH, mover=ROLES)
 def planned_move_loses_nothing(net, mover):
-    """Only the copies that took the old path can arrive, long after the move."""
+    """Data that was sent on the old path arrives long after the move, and is still accepted. The
+    router drops its retransmissions on the new path.
+    """
     connection = net.connect()
     old, new = (net.A, net.B) if mover == "client" else (net.S, net.S2)
     slow = [f"{net.ip} {side} {old} meta length > 200" for side in ("saddr", "daddr")]
@@ -408,7 +410,9 @@ def planned_moves_under_load(net):
 
 @case(BOTH)
 def data_overtakes_the_response_on_a_return(net):
-    """The server takes it, and acknowledges on a path whose NAT never saw it and so resets."""
+    """The client returns to A, and its data arrives before its Response. The server acknowledges
+    the data on B, whose NAT never saw it and answers with a reset.
+    """
     net.nat()
     connection = net.connect()
     connection.client.move(net.B)

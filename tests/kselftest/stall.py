@@ -60,7 +60,9 @@ def stalled_socket_gives_ebusy(net):
 
 @case(BOTH)
 def stalled_socket_holds_up_no_key(net):
-    """Its key is due first, and the request has to wait for the worker."""
+    """The stalled socket's key is due to be derived first. The worker must pass it over, because
+    another connection's request is waiting for a key.
+    """
     listener = net.listen()
     slow = net.connect(listener=listener)
     with stalled(slow.server, slow.client):

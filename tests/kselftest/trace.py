@@ -131,7 +131,7 @@ class Perf:
 
 @case(BOTH, alone=True)
 def perf_shows_a_move(net):
-    """While migrate-trace runs too."""
+    """perf gets the events while migrate-trace is attached too."""
     tracer, perf = Tracer(net), Perf(net)
     connection = net.connect()
     old = connection.client.name
@@ -143,7 +143,7 @@ def perf_shows_a_move(net):
 
 @case(alone=True)
 def no_key_or_token_is_traced(net):
-    """The second implementation knows them all."""
+    """The peer is the second implementation, so the test knows every key and token to look for."""
     with Instance(net.s) as instance:
         tracer, perf = Tracer(net, "--json"), Perf(net)
         net.listen()

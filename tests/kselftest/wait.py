@@ -229,7 +229,7 @@ def abort_while_away(net):
 
 @case()
 def fin_acknowledged_by_the_challenge_alone(net):
-    """No other segment arrives, and the orphan must still come to an end."""
+    """Only the Challenge acknowledges the closed client's FIN. Its socket must still be freed."""
     net.m.sysctl("ipv4.tcp_orphan_retries", 3)
     connection = net.connect(abi.option(abi.WAIT, 1))
     net.block(f"{net.ip} saddr {net.S} tcp flags & syn == 0")
@@ -279,7 +279,7 @@ def peer_rebooted(net):
 
 @case()
 def firewall_that_resets_data(net):
-    """Repairs succeed but help nothing, so the reset is obeyed in the end."""
+    """Each handshake gets through, but data is reset again. In the end the reset is obeyed."""
     connection = net.connect()
     net.r.filter("censor", "forward", "meta length > 500 meta l4proto tcp reject with tcp reset")
     connection.client.send(1000)
