@@ -193,8 +193,11 @@ def delayed_request(net, later):
 def random_loss(net):
     """The path loses a tenth of all segments, and doubles and reorders others."""
     net.nat()
-    net.shape(netem="delay 5ms 2ms loss 10% duplicate 2%")
+    # The loss begins once the hosts know their neighbours on both links, and the connection
+    # is open. ARP gives up after three tries, and the offer of migration after four.
+    net.connect(lambda sock: sock.bind((net.B, 0)))
     connection = net.connect()
+    net.shape(netem="delay 5ms 2ms loss 10% duplicate 2%")
     for address in (net.B, net.A) * 3:
         connection.client.send(5000)
         connection.server.send(5000)
@@ -371,7 +374,9 @@ def other_server_of_a_pair(net, other):
 
 @case(BOTH, mover=ROLES)
 def planned_move_loses_nothing(net, mover):
-    """Only the copies that took the old path can arrive, long after the move."""
+    """Data that was sent on the old path arrives long after the move, and is still accepted. The
+    router drops its retransmissions on the new path.
+    """
     connection = net.connect()
     old, new = (net.A, net.B) if mover == "client" else (net.S, net.S2)
     slow = [f"{net.ip} {side} {old} meta length > 200" for side in ("saddr", "daddr")]
@@ -405,7 +410,9 @@ def planned_moves_under_load(net):
 
 @case(BOTH)
 def data_overtakes_the_response_on_a_return(net):
-    """The server takes it, and acknowledges on a path whose NAT never saw it and so resets."""
+    """The client returns to A, and its data arrives before its Response. The server acknowledges
+    the data on B, whose NAT never saw it and answers with a reset.
+    """
     net.nat()
     connection = net.connect()
     connection.client.move(net.B)
