@@ -140,6 +140,11 @@ const TWO: Scenario = Scenario {
     ..BASE
 };
 
+const TWO_ENDS: Scenario = Scenario {
+    kinds: [&[Move, Jump]; 2],
+    ..TWO
+};
+
 /// The scenarios, with the bounds for CI or the full ones.
 pub fn all(full: bool) -> Vec<Scenario> {
     // Each has its moves and faults for CI, then the full ones.
@@ -280,12 +285,13 @@ pub fn all(full: bool) -> Vec<Scenario> {
             },
         ),
         ("two", [(2, 1), (3, 1)], TWO),
+        ("two-long", [(3, 0); 2], TWO_ENDS),
         (
-            "two-long",
-            [(3, 0), (4, 0)],
+            "two-stranded",
+            [(4, 0); 2],
             Scenario {
-                kinds: [&[Move, Jump]; 2],
-                ..TWO
+                expected: Some((Violation::Cycle, &["loses", "for ever", "RST"])),
+                ..TWO_ENDS
             },
         ),
         ("explicit-ack", [(2, 1); 2], RETURNING),
