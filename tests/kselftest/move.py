@@ -176,7 +176,7 @@ def both_ends_in_turn(net):
 
 @case(curve=(1, 2))
 def move_before_the_key_is_derived(net, curve):
-    """The request comes before either end has derived the shared key. It waits, and is not refused."""
+    """A request that comes before either end has derived the shared key is not refused."""
     net.use_curve(curve)
     listener = net.listen()
 
