@@ -11,10 +11,8 @@ import select
 import signal
 import socket
 import stat
-import struct
 import subprocess
 import threading
-import traceback
 from pathlib import Path
 
 from lib import abi
@@ -23,33 +21,10 @@ from lib.connection import endpoint, read_file
 from lib.middlebox import Middlebox, every
 from lib.network import PORT
 from lib.runner import BOTH, case, main
+from lib.users import CAP_DAC_OVERRIDE, CAP_NET_ADMIN, as_user
 
 TCP = socket.IPPROTO_TCP
 OWNER, OTHER = 1001, 1002
-CAP_DAC_OVERRIDE, CAP_NET_ADMIN, PR_SET_KEEPCAPS = 1, 12, 8
-
-
-def as_user(uid, capabilities, action):
-    """Runs `action` in a process that has just these capabilities."""
-    pid = os.fork()
-    if not pid:
-        try:
-            libc = ctypes.CDLL(None)
-            libc.prctl(PR_SET_KEEPCAPS, 1)
-            os.setuid(uid)
-            mask = sum(1 << capability for capability in capabilities)
-            equal(
-                libc.capset(
-                    struct.pack("II", 0x20080522, 0), struct.pack("6I", mask, mask, 0, 0, 0, 0)
-                ),
-                0,
-            )
-            action()
-            os._exit(0)
-        except BaseException:
-            traceback.print_exc()
-            os._exit(1)
-    equal(os.waitpid(pid, 0)[1], 0)
 
 
 @case(BOTH)

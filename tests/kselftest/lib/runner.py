@@ -39,12 +39,14 @@ class _Variant(NamedTuple):
     function: Callable
     arguments: dict
     alone: bool
+    seconds: int
     # Another variant does the same in the other address family.
     repeats: bool
 
 
-def case(ip=4, alone=False, **variants):
+def case(ip=4, alone=False, seconds=5 * LIMIT, **variants):
     """Declares a variant for each combination of values. One that is `alone` shares no kernel.
+    A variant fails if it runs for longer than `seconds` on the VM's clock.
 
     If a case has both address families and further values, a short run takes each combination of
     those values in one family only. The family alternates, as the squares of a chessboard do.
@@ -57,13 +59,14 @@ def case(ip=4, alone=False, **variants):
             name = ".".join([function.__name__, *(_label(*item) for item in arguments.items())])
             odd = sum(index for index, _ in chosen) % 2 == 1
             repeats = ip == BOTH and bool(variants) and odd
-            _cases.append(_Variant(name, function, {"ip": ip, **arguments}, alone, repeats))
+            arguments = {"ip": ip, **arguments}
+            _cases.append(_Variant(name, function, arguments, alone, seconds, repeats))
         return function
 
     return declare
 
 
-def _child(function, arguments, log):
+def _child(function, arguments, seconds, log):
     os.setpgid(0, 0)
     os.dup2(log.fileno(), 1)
     os.dup2(log.fileno(), 2)
@@ -72,7 +75,7 @@ def _child(function, arguments, log):
         raise TimeoutError("the case ran out of time")
 
     signal.signal(signal.SIGALRM, expire)
-    signal.alarm(5 * LIMIT)
+    signal.alarm(seconds)
     status = 1
     try:
         with Network(arguments.pop("ip")) as net:
@@ -111,11 +114,11 @@ def main():
     running, done, failed = {}, 0, 0
     while queue or running:
         if queue and len(running) < (1 if queue[0].alone else AT_ONCE):
-            name, function, arguments, *_ = queue.pop(0)
+            name, function, arguments, _, seconds, _ = queue.pop(0)
             # If the kernel crashes, its log says in which case.
             Path("/dev/kmsg").write_text(f"<6>case {name}\n")
             log = tempfile.TemporaryFile("w+")
-            pid = os.fork() or _child(function, dict(arguments), log)
+            pid = os.fork() or _child(function, dict(arguments), seconds, log)
             running[pid] = (name, log, time.monotonic())
             continue
         pid, status = os.wait()
