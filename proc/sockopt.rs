@@ -3,7 +3,7 @@
 //! The socket options and ioctls of `uapi/linux/tcp_migrate.h`.
 
 use super::{command, forwarded};
-use crate::module::settings;
+use crate::module::settings::{self, WaitOption};
 use crate::module::sys::{c, to_error, Locked, Sock};
 use core::mem::size_of;
 use core::net::IpAddr;
@@ -79,7 +79,7 @@ pub(super) fn set(sock: &Sock, name: u32, value: &[u8]) -> Result {
         c::TCP_MIGRATE_WAIT => {
             let seconds = Some(int(value)?)
                 .filter(|seconds| (-1..=c::TCP_MIGRATE_WAIT_MAX as i32).contains(seconds));
-            let wait = seconds.ok_or(EINVAL)?.saturating_add(1) as u32;
+            let wait = WaitOption::new(seconds.ok_or(EINVAL)?, sock.caller_is_admin());
             sock.lock(|sock| sock.change_settings(|settings| settings.wait = wait));
             Ok(())
         }
@@ -120,7 +120,10 @@ pub(super) fn get(sock: &Sock, name: u32, value: &mut [u8]) -> Result<usize> {
     sock.lock(|sock| {
         let number = match name {
             c::TCP_MIGRATE_ENABLE => sock.policy().enabled.into(),
-            c::TCP_MIGRATE_WAIT => settings::wait_seconds(&sock.host().sysctls(), sock.settings()),
+            c::TCP_MIGRATE_WAIT => sock
+                .settings()
+                .wait
+                .seconds(&sock.host().sysctls(), || false),
             c::TCP_MIGRATE_INFO => return Ok(info(sock, value)),
             _ => return Err(to_error(ENOPROTOOPT)),
         };

@@ -88,6 +88,7 @@ pub(super) fn raw_restart(restart: &Restart) -> c::tcp_migrate_fresh {
         mss: restart.mss,
         resend: restart.resend,
         probe_mtu: restart.probe_mtu,
+        repair: restart.repair,
     }
 }
 
@@ -114,10 +115,11 @@ impl c::tcp_migrate_state {
             rcv_nxt: SeqNumber(self.rcv_nxt),
             srtt: Duration(self.srtt_us.into()),
             segs_in: self.segs_in,
-            time_left: (self.patience_ms != u32::MAX)
-                .then(|| Duration::millis(self.patience_ms.into())),
+            time_left: (self.time_left_ms != u32::MAX)
+                .then(|| Duration::millis(self.time_left_ms.into())),
             sending: self.sending,
             shut: self.shut,
+            orphan: self.orphan,
             fin_received: self.fin_received,
         }
     }

@@ -235,6 +235,12 @@ void tm_sock_try_unlock(struct sock *sk)
 	spin_unlock_bh(&sk->sk_lock.slock);
 }
 
+/* The caller is refused nothing if this is false, so it is not audited. */
+bool tm_sock_caller_is_admin(struct sock *sk)
+{
+	return ns_capable_noaudit(sock_net(sk)->user_ns, CAP_NET_ADMIN);
+}
+
 bool tm_sock_is_callers(struct sock *sk)
 {
 	return uid_eq(current_fsuid(), READ_ONCE(sk->sk_uid)) ||

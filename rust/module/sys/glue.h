@@ -60,6 +60,7 @@ bool tm_sock_lock(struct sock *sk);
 void tm_sock_unlock(struct sock *sk, bool slow);
 bool tm_sock_try_lock(struct sock *sk, u64 usecs);
 void tm_sock_try_unlock(struct sock *sk);
+bool tm_sock_caller_is_admin(struct sock *sk);
 bool tm_sock_is_callers(struct sock *sk);
 bool tm_sock_is_nonblocking(const struct sock *sk);
 

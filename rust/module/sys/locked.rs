@@ -7,7 +7,7 @@ use super::rx::Rx;
 use super::{c, Net, SockRef};
 use crate::module::conn::Conn;
 use crate::module::platform::{Kernel, SocketEntry};
-use crate::module::settings::{self, Settings};
+use crate::module::settings::{self, Settings, WaitOption};
 use crate::module::table::{Table, DIRECTORY};
 use core::marker::PhantomData;
 use core::ptr::{addr_of_mut, NonNull};
@@ -22,7 +22,8 @@ const TCP_CLOSE: u8 = 7;
 const TCP_LISTEN: u8 = 10;
 
 /// How often the timer of a closed socket fires while it waits. Each time, TCP may drop the socket
-/// if it is short of memory, as it would in its own timers, which are stopped.
+/// if it is short of memory, as it would in its own timers, which are stopped. The first time, the
+/// engine also learns that the socket has been closed.
 const ORPHAN_CHECK: Duration = Duration::secs(5);
 
 /// A locked TCP socket.
@@ -76,6 +77,7 @@ impl<'a> Locked<'a> {
         let c::tcp_migrate_sock {
             wait, mode, cause, ..
         } = unsafe { *self.fields() };
+        let wait = WaitOption(wait);
         Settings { wait, mode, cause }
     }
 
@@ -85,7 +87,7 @@ impl<'a> Locked<'a> {
         let fields = self.fields();
         // SAFETY: We hold the lock. TCP reads a listener's fields without it, hence volatile.
         unsafe {
-            addr_of_mut!((*fields).wait).write_volatile(settings.wait);
+            addr_of_mut!((*fields).wait).write_volatile(settings.wait.0);
             addr_of_mut!((*fields).mode).write_volatile(settings.mode);
             addr_of_mut!((*fields).cause).write_volatile(settings.cause);
         }
@@ -159,7 +161,8 @@ impl<'a> Socket for Locked<'a> {
     }
 
     fn wait_time(&self) -> Duration {
-        Duration::secs(settings::wait_seconds(&self.host().sysctls(), self.settings()).into())
+        let (option, sysctls) = (self.settings().wait, self.host().sysctls());
+        Duration::secs(option.seconds(&sysctls, || self.state().orphan).into())
     }
 
     fn connection(&mut self) -> Option<&mut Connection<Kernel>> {

@@ -74,6 +74,12 @@ impl Sock {
         (tuple(&state.path), state.uid)
     }
 
+    /// Whether the calling process has `CAP_NET_ADMIN` in the socket's namespace.
+    pub(crate) fn caller_is_admin(&self) -> bool {
+        // SAFETY: The socket is alive by the invariant.
+        unsafe { c::tm_sock_caller_is_admin(self.raw()) }
+    }
+
     /// Whether the calling process owns the socket or administers its namespace.
     pub(crate) fn is_callers(&self) -> bool {
         // SAFETY: The socket is alive by the invariant.

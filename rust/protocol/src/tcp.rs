@@ -24,8 +24,10 @@ pub struct Tcp {
     pub time_left: Option<Duration>,
     /// Written data awaits acknowledgement.
     pub sending: bool,
-    /// The application will neither write nor read any more.
+    /// Both directions are shut down. The application may still have received data to read.
     pub shut: bool,
+    /// The application has closed it, so it lives only to deliver what was written.
+    pub orphan: bool,
     /// The peer's stream has ended.
     pub fin_received: bool,
 }
@@ -118,6 +120,9 @@ pub struct Restart {
     pub resend: bool,
     /// The path may drop large packets without saying so.
     pub probe_mtu: bool,
+    /// The socket has kept its path, and TCP had not given up on it. If the stall goes on, TCP
+    /// must give up as soon as it would have without the handshake.
+    pub repair: bool,
     /// The peer's SYN had SACK-permitted, so middleboxes on the path follow SACK blocks.
     pub sack: bool,
 }

@@ -146,6 +146,7 @@ impl Socket {
             time_left: self.time_left,
             sending: self.unsent > 0 || self.data_in_flight() > 0,
             shut: self.orphan || (self.fin != Fin::None && self.fin_received),
+            orphan: self.orphan,
             fin_received: self.fin_received,
         }
     }

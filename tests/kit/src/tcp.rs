@@ -176,7 +176,9 @@ impl Locked<'_> {
         let covers_fin = self.fin == Fin::Sent && restart.ack == self.snd_nxt;
         self.acknowledge(restart.ack.minus(covers_fin.into()));
         self.lost |= restart.resend && self.in_flight() > 0;
-        (self.retransmits, self.retransmit_at) = (0, Instant::NEVER);
+        // After a repair, Linux still counts the socket as stalled.
+        self.retransmits = self.retransmits.min(restart.repair.into());
+        self.retransmit_at = Instant::NEVER;
     }
 
     /// Sends what the gate held back, and starts the timer that it stopped.

@@ -17,7 +17,9 @@
 #define TCP_MIGRATE_TSTAMP_SET	BIT(6)	/* the SYNs held no real timestamps */
 #define TCP_MIGRATE_XFRM	BIT(7)	/* IPsec protects the path */
 #define TCP_MIGRATE_RESTARTED	BIT(8)	/* migrate_seq is set */
-#define TCP_MIGRATE_ASSIGNED	BIT(9)	/* the source was an interface's */
+/* When the connection opened, an interface had its IPv6 source address. */
+#define TCP_MIGRATE_ASSIGNED	BIT(9)
+#define TCP_MIGRATE_MOVED	BIT(10)	/* the 4-tuple has changed */
 
 #ifdef CONFIG_TCP_MIGRATE
 DECLARE_STATIC_KEY_FALSE(tcp_migrate_key);
@@ -38,7 +40,7 @@ static inline bool tcp_migrate_left_behind(const struct sock *sk,
 		       tcp_sk(sk)->snd_nxt);
 }
 
-/* How much of sk_wmem_alloc such copies may account for. */
+/* How much of sk_wmem_alloc may belong to buffers that are stuck like that. */
 static inline u32 tcp_migrate_wmem_left_behind(struct sock *sk)
 {
 	struct tcp_sock *tp = tcp_sk(sk);
@@ -126,7 +128,7 @@ static inline bool tcp_migrate_attached(const struct sock *sk)
 	return tcp_migrate_test(sk, TCP_MIGRATE_ATTACHED);
 }
 
-/* True of an IPv6 socket with an IPv4-mapped peer too. */
+/* Does @sk speak IPv4? An IPv6 socket with an IPv4-mapped peer does too. */
 static inline bool tcp_migrate_is_v4(const struct sock *sk)
 {
 	return READ_ONCE(inet_csk(sk)->icsk_af_ops)->net_header_len ==
@@ -161,7 +163,9 @@ static inline void tcp_migrate_established(struct sock *sk)
 		__tcp_migrate_established(sk);
 }
 
-/* The next two add to @size bytes of options, and return how many. */
+/* In the next two, @size bytes of options are in use already. They return how
+ * many bytes the module adds.
+ */
 static inline unsigned int tcp_migrate_synack(struct request_sock *req,
 					      unsigned int size,
 					      u32 *tsval, u32 *tsecr,
@@ -198,7 +202,9 @@ static inline void tcp_migrate_write(u8 *end, unsigned int size,
 	memcpy(end - option->len, option->bytes, option->len);
 }
 
-/* May change or clear *@sk. Returns true if @skb is gone. */
+/* Let the module choose another socket for @skb, or none, in *@sk. Returns true
+ * if it has dropped and freed @skb.
+ */
 static inline bool tcp_migrate_steer(struct net *net, struct sk_buff *skb,
 				     int dif, int sdif, struct sock **sk,
 				     bool *refcounted)
@@ -224,7 +230,7 @@ static inline bool tcp_migrate_input(struct sock *sk, struct sk_buff *skb)
 	return __tcp_migrate_input(sk, skb);
 }
 
-/* An echo of what was no timestamp says nothing about time. */
+/* If our SYN's timestamp field held key bytes, its echo gives no RTT sample. */
 static inline void tcp_migrate_forget_tsecr(struct sock *sk)
 {
 	if (tcp_migrate_test(sk, TCP_MIGRATE_TSTAMP_SET))

@@ -45,10 +45,10 @@ enum tcp_migrate_gate {
 	TCP_MIGRATE_HOLD	= 1 << 1,	/* send no new data */
 	TCP_MIGRATE_MUTE	= 1 << 2,	/* send nothing but a reset */
 	TCP_MIGRATE_LISTEN	= 1 << 3,	/* call ->input() when detached */
-	TCP_MIGRATE_INSPECT	= 1 << 4,	/* call it for every segment */
+	TCP_MIGRATE_INSPECT	= 1 << 4,	/* call ->input() for every segment */
 };
 
-/* What sets a connection apart from the usual. */
+/* Features of a socket that can rule migration out. */
 enum tcp_migrate_trait {
 	TCP_MIGRATE_LOOPBACK	= 1 << 0,
 	TCP_MIGRATE_SIGNED	= 1 << 1,	/* TCP-MD5 or TCP-AO */
@@ -77,11 +77,12 @@ enum tcp_migrate_verdict {
  * @rcv_isn: the peer's
  * @srtt_us: smoothed round-trip time, or 0
  * @segs_in: segments received
- * @patience_ms: what TCP_USER_TIMEOUT and keepalive have left, or U32_MAX
+ * @time_left_ms: what TCP_USER_TIMEOUT and keepalive have left, or U32_MAX
  * @uid: its owner, as a kernel uid
  * @state: TCP_ESTABLISHED and so on
  * @sending: written data awaits acknowledgment
  * @shut: it has been shut down both ways
+ * @orphan: its application has closed it
  * @fin_received: the peer's stream has ended
  */
 struct tcp_migrate_state {
@@ -93,11 +94,12 @@ struct tcp_migrate_state {
 	u32	rcv_isn;
 	u32	srtt_us;
 	u32	segs_in;
-	u32	patience_ms;
+	u32	time_left_ms;
 	u32	uid;
 	u8	state;
 	bool	sending;
 	bool	shut;
+	bool	orphan;
 	bool	fin_received;
 };
 
@@ -159,7 +161,8 @@ struct tcp_migrate_tx {
  * @rtt_us: a round-trip sample, or 0 to take one from timestamps
  * @mss: the peer's MSS, or 0 to keep it
  * @resend: what is in flight is lost
- * @probe_mtu: the path may swallow large packets
+ * @probe_mtu: the path may drop large packets without saying so
+ * @repair: the path is the one on which the socket has stalled
  */
 struct tcp_migrate_fresh {
 	u32	ack;
@@ -167,6 +170,7 @@ struct tcp_migrate_fresh {
 	u16	mss;
 	bool	resend;
 	bool	probe_mtu;
+	bool	repair;
 };
 
 /**
@@ -176,8 +180,8 @@ struct tcp_migrate_fresh {
  * @request: an unlocked listener got a SYN; returns whether it filled @priv,
  *	TCP_MIGRATE_REQUEST_SIZE bytes that stay with the request
  * @synack: the option for such a request's SYN/ACK, in @room bytes
- * @accept: a request became @sk, which nobody else may learn of yet; @priv
- *	is NULL unless ->request() filled it
+ * @accept: a request became @sk, which is not hashed yet, so the module must
+ *	not publish it; @priv is NULL unless ->request() filled it
  * @established: the handshake of an attached socket is over
  * @options: the option for an outgoing SYN, FIN or reset, and for every
  *	segment under TCP_MIGRATE_OPTIONS; must not transmit

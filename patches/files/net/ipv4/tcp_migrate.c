@@ -233,20 +233,39 @@ static void describe_rx(struct sk_buff *skb, struct tcp_migrate_rx *rx)
 	}
 }
 
+/* How long @sk has been stalled, as the timer that is running measures that
+ * against TCP_USER_TIMEOUT.
+ */
+static u32 stalled_ms(const struct sock *sk)
+{
+	const struct inet_connection_sock *icsk = inet_csk(sk);
+	const struct tcp_sock *tp = tcp_sk(sk);
+
+	if (tp->packets_out) {
+		u32 elapsed = tcp_clock_ts(tp->tcp_usec_ts) - tp->retrans_stamp;
+
+		if (!tp->retrans_stamp || (!icsk->icsk_retransmits && tp->snd_wnd))
+			return 0;
+		return tp->tcp_usec_ts ? elapsed / USEC_PER_MSEC : elapsed;
+	}
+	if (icsk->icsk_probes_tstamp)
+		return jiffies_to_msecs(tcp_jiffies32 - icsk->icsk_probes_tstamp);
+	if (icsk->icsk_probes_out)
+		return jiffies_to_msecs(keepalive_time_elapsed(tp));
+	return 0;
+}
+
 /* How much longer TCP_USER_TIMEOUT or keepalive would let @sk go without an
  * answer from its peer, or U32_MAX if neither is set.
  */
-static u32 patience_ms(const struct sock *sk)
+static u32 time_left_ms(const struct sock *sk)
 {
 	u32 limit = READ_ONCE(inet_csk(sk)->icsk_user_timeout);
 	const struct tcp_sock *tp = tcp_sk(sk);
 	u64 keepalive;
 
-	if (limit) {
-		if (!inet_csk(sk)->icsk_retransmits)
-			return limit;
-		return limit - min(limit, (u32)tcp_clock_ms() - tp->rto_stamp);
-	}
+	if (limit)
+		return limit - min(limit, stalled_ms(sk));
 	if (!sock_flag(sk, SOCK_KEEPOPEN))
 		return U32_MAX;
 
@@ -280,11 +299,12 @@ void tcp_migrate_get_state(const struct sock *sk,
 	state->rcv_isn = tp->rcv_nxt - tp->bytes_received - 1;
 	state->srtt_us = tp->srtt_us >> 3;
 	state->segs_in = tp->segs_in;
-	state->patience_ms = patience_ms(sk);
+	state->time_left_ms = time_left_ms(sk);
 	state->uid = __kuid_val(READ_ONCE(sk->sk_uid));
 	state->state = sk->sk_state;
 	state->sending = tp->write_seq - tp->snd_una > fin_queued;
 	state->shut = sk->sk_shutdown == SHUTDOWN_MASK;
+	state->orphan = sock_flag(sk, SOCK_DEAD);
 	state->fin_received = (1 << sk->sk_state) &
 			      (TCPF_CLOSE_WAIT | TCPF_CLOSING | TCPF_LAST_ACK);
 }

@@ -374,9 +374,11 @@ int tcp_migrate_rebind(struct sock *sk, const struct tcp_migrate_path *path)
 	dst_release(unrcu_pointer(xchg(&sk->sk_rx_dst, NULL)));
 	sk_rethink_txhash(sk);
 	WRITE_ONCE(sk->sk_err_soft, 0);
-	/* If a black hole turned MTU probing on, it was on the old path. */
-	if (sk->sk_hash != old_hash)
+	if (sk->sk_hash != old_hash) {
+		tcp_sk(sk)->migrate_flags |= TCP_MIGRATE_MOVED;
+		/* If a black hole turned MTU probing on, it was on the old path. */
 		inet_csk(sk)->icsk_mtup.enabled = 0;
+	}
 
 	/* Routing again also makes the socket use the new device's offloads. */
 	__sk_dst_reset(sk);

@@ -83,6 +83,7 @@ impl Step<'_> {
         }
         self.out.act(Action::Restart(Restart {
             resend: restart.resend || waited,
+            repair: restart.repair && !waited,
             ..*restart
         }));
         if !self.wait.is_waiting() {

@@ -34,7 +34,8 @@ impl Step<'_> {
             return;
         }
         if expired {
-            if self.try_wait(Reason::Timeout) {
+            // The application's own limit ends even a wait that began before it was set.
+            if self.cx.tcp.time_left != Some(Duration::ZERO) && self.try_wait(Reason::Timeout) {
                 self.out.verdict = Verdict::Drop;
             }
         } else if count < STALL {
@@ -65,6 +66,7 @@ impl Step<'_> {
 
     /// Closes the connection if its wait is over, and returns whether it did.
     pub(crate) fn on_wait_timer(&mut self) -> bool {
+        self.wait.shorten_for_orphan(self.cx);
         let Some(errno) = self.wait.expiry(self.cx) else {
             return false;
         };

@@ -171,6 +171,7 @@ impl Step<'_> {
             rtt: (attempt.transmissions() == 1).then(|| self.cx.now.since(sent.at)),
             mss: segment.mss,
             sack: segment.sack,
+            repair: *tuple == tcp.tuple,
             // If acknowledgements kept coming, the old path is still delivering what is in flight.
             resend: tcp.snd_una == sent.snd_una,
             // A probe's small segments get through on a path that a move chose, and data does not.

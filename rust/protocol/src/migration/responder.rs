@@ -178,6 +178,7 @@ impl Step<'_> {
             // If acknowledgements kept coming, the old path is still delivering what is in flight.
             resend: sent.is_none_or(|sent| sent.snd_una == self.cx.tcp.snd_una),
             probe_mtu: false,
+            repair: to == self.active(),
             sack: sent.is_some_and(|sent| sent.sack),
         };
         let cause = Cause::Response {

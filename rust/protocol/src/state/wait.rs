@@ -79,6 +79,14 @@ impl Wait {
         });
     }
 
+    /// Lets a closed socket wait for no longer than its wait time from now. The host may allow a
+    /// socket less time once it is closed than when its wait began.
+    pub(crate) fn shorten_for_orphan(&mut self, cx: &Context<'_>) {
+        if let Some(wait) = self.period.as_mut().filter(|_| cx.tcp.orphan) {
+            wait.until = wait.until.min(cx.now.after(cx.wait_time));
+        }
+    }
+
     /// Ends the wait, and returns whether there was one.
     pub(crate) fn leave(&mut self) -> bool {
         self.period.take().is_some()
@@ -106,7 +114,7 @@ impl Wait {
         } = cx.tcp;
         let progress = (1..=snd_nxt.since(snd_una)).contains(&received.since(snd_una));
         self.stuck = match self.stuck {
-            _ if !cx.tcp.shut || progress => None,
+            _ if !cx.tcp.orphan || progress => None,
             Some((since, at)) if at == snd_una => Some((since, at)),
             _ => Some((cx.now, snd_una)),
         };

@@ -98,6 +98,8 @@ pub fn from_restart(restart: &old::Restart) -> Restart {
         mss: restart.mss,
         resend: restart.resend,
         probe_mtu: restart.probe_mtu,
+        // The first release restarted TCP's clocks after every handshake.
+        repair: false,
         sack: restart.sack,
     }
 }

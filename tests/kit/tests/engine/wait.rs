@@ -109,6 +109,39 @@ fn the_application_s_limit_shortens_a_wait() {
 }
 
 #[test]
+fn only_a_closed_socket_s_wait_follows_a_shorter_wait_time() {
+    for closed in [false, true] {
+        let mut sim = reset(CLIENT);
+        sim[CLIENT].config().wait_time = secs(10);
+        if closed {
+            sim[CLIENT].close();
+        }
+        sim.run_on(secs(20), |_| Fate::Lose);
+        let expired = closed.then_some(End::Expired(Errno::ECONNRESET));
+        assert_eq!(sim[CLIENT].end, expired);
+    }
+}
+
+#[test]
+fn tcp_s_clocks_keep_running_only_through_a_repair() {
+    let repairs = |sim: &Sim| {
+        let restarts = &sim[CLIENT].record.restarts;
+        Vec::from_iter(restarts.iter().map(|restart| restart.repair))
+    };
+    let mut sim = Sim::ready();
+    sim[CLIENT].move_to(2);
+    sim.run(secs(1));
+    sim[CLIENT].move_to(2);
+    sim.run(secs(1));
+    assert_eq!(repairs(&sim), [false, true]);
+
+    // TCP would have closed this one, so it has no clock that could go on.
+    let mut sim = reset(CLIENT);
+    sim.run(secs(1));
+    assert_eq!(repairs(&sim), [false]);
+}
+
+#[test]
 fn without_a_wait_time_or_a_key_a_reset_closes() {
     let mut impatient = Sim::ready();
     impatient[CLIENT].config().wait_time = Duration::ZERO;
