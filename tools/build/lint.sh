@@ -49,5 +49,10 @@ say ruff
 "$RUFF" check --quiet
 "$RUFF" format --quiet --check
 
+say mypy
+# Tests need no type annotations, so this takes only the Python outside tests/.
+mapfile -t sources < <(find Documentation tools -name '*.py')
+mypy --strict --no-error-summary --cache-dir=/dev/null "${sources[@]}"
+
 say "the manual"
 tests/manual/links.py
