@@ -120,6 +120,7 @@ pub(super) fn get(sock: &Sock, name: u32, value: &mut [u8]) -> Result<usize> {
     sock.lock(|sock| {
         let number = match name {
             c::TCP_MIGRATE_ENABLE => sock.policy().enabled.into(),
+            // The caller has the socket open, so it is no orphan.
             c::TCP_MIGRATE_WAIT => sock
                 .settings()
                 .wait

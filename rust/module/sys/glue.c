@@ -235,7 +235,10 @@ void tm_sock_try_unlock(struct sock *sk)
 	spin_unlock_bh(&sk->sk_lock.slock);
 }
 
-/* The caller is refused nothing if this is false, so it is not audited. */
+/*
+ * A caller without the capability can still set the wait time, so this check
+ * must not show in the audit log as a denial.
+ */
 bool tm_sock_caller_is_admin(struct sock *sk)
 {
 	return ns_capable_noaudit(sock_net(sk)->user_ns, CAP_NET_ADMIN);
